@@ -47,6 +47,7 @@ class Request:
     timeout: float = 0.0  # Seconds left; 0 means the daemon's default.
     dry: bool = False
     no_retry: bool = False  # Once the call may have run, it must not be sent again.
+    client: int = 0  # Set by the daemon: the same for calls that share a turn in its queues.
 
 
 @dataclass(slots=True)
@@ -109,6 +110,11 @@ class Announcement:
 def call_ids() -> Iterator[int]:
     """Identifiers that fit SQLite's integers, from a random start so that callers do not clash."""
     return itertools.count(1 + secrets.randbits(62))
+
+
+def client_behind(connection: int, client: int) -> int:
+    """A computer's number for a client of the dispatcher at the far end of a connection."""
+    return client << 32 | connection
 
 
 def quoted(text: str) -> str:

@@ -170,6 +170,22 @@ class FailingLambdas(FaultTestCase):
         self.assertAllSucceed(traffic)
 
 
+class Floods(FaultTestCase):
+    def test_a_client_that_floods_and_never_reads_costs_another_no_call(self):
+        self.deploy({"a": simulated(0.05) + "[queue]\ncalls = 200\n"})
+        flooder = self.peer(self.front)
+        for _ in range(1000):
+            flooder.request("work", timeout_ms=600_000)
+        computer = self.computers["a"]
+        wait_until(lambda: computer.status()["calls"].get("OVERLOADED"))
+        polite = self.peer(self.front)
+        self.assertEqual([polite.call("work").code for _ in range(3)], [pb.OK] * 3)
+        # They have passed the flood, which would have had to end first.
+        self.assertGreater(computer.status()["in_flight"], 50)
+        flooder.close()
+        self.assertComesToRest(self.front, computer)
+
+
 class Accounting(FaultTestCase):
     def test_expired_and_abandoned_calls_leave_the_queue_and_the_counts(self):
         self.deploy({"a": simulated(600, name="slow") + '[lambdas.echo]\nkind = "echo"\n'})

@@ -47,6 +47,17 @@ class SimulationTests(LabTestCase):
         self.assertClose(*column(path, "SELECT avg(processing_time) FROM executions"), 0.015, 0.04)
         self.assertClose(run_metrics(path)["load"], 0.5, 0.04)
 
+    def test_clients_take_turns_only_if_the_scenario_says_so(self):
+        def light_delay(**queue):
+            light = {"nodes": "client2-1", "lambda": "work", "rate": 10, "size": 10}
+            settings = {"workloads.light": light, "computer.queue": queue}
+            path = self.simulate(small(settings, nodes="client1-1", rate=400))
+            sql = "SELECT max(delay) FROM calls WHERE input_size = 10"
+            return column(path, sql)[0]
+
+        self.assertGreater(light_delay(wait=3), 2)
+        self.assertLess(light_delay(wait=3, fair=True), 0.15)
+
     def test_the_delay_of_one_call_is_its_transfers_and_its_work(self):
         settings = {"topology.access.delay": "1 ms", "computer.lambdas.work.output": "100 kB"}
         path = self.simulate(

@@ -1,51 +1,21 @@
-import math
 import statistics
 
 from hypothesis import given
 from hypothesis import strategies as st
-from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
 
 from edged.calls import OK, Code
-from edged.computer.build import virtual_runners
 from edged.computer.config import (
-    ComputerConfig,
     Linear,
-    ProcessorConfig,
     QueueConfig,
     SimulatedLambda,
 )
-from edged.computer.core import Computer
-from edged.computer.simulated import Processor
-from edged.telemetry.recorder import MemoryRecorder
-from tests.support.logic import Outcomes, quick, request, run_until
+from tests.support.logic import Bench, quick, run_until
 
 
 def by_size(workers, **fields):
     """A lambda that takes a second, and a byte of memory, for each byte of input."""
     return SimulatedLambda(workers, Linear(0, 1), Linear(0, 1), **fields)
-
-
-class Bench:
-    def __init__(self, cores=1, memory=math.inf, seed=0, queue=None, **lambdas):
-        self.clock = Clock()
-        self.recorder = MemoryRecorder()
-        config = ComputerConfig(ProcessorConfig(cores, 1.0, memory), lambdas, seed=seed)
-        self.processor = Processor(config.processor, self.clock)
-        self.computer = Computer("c", self.clock, self.recorder, timeout=1e9)
-        runners = virtual_runners(config, self.processor)
-        self.computer.install(runners, [self.processor.sample], queue or QueueConfig(wait=1e9))
-
-    def call(self, size, at=None, name="work", **fields):
-        if at is not None:
-            run_until(self.clock, at)
-        outcome = Outcomes(self.clock)
-        outcome.ticket = self.computer.handle(request(name, size, **fields), outcome)
-        return outcome
-
-    def ends(self, *outcomes):
-        run_until(self.clock, 1e6)
-        return [round(outcome.times[0], 6) for outcome in outcomes]
 
 
 class WorkedExamples(SynchronousTestCase):

@@ -39,6 +39,18 @@ class Framing(SynchronousTestCase):
         self.assertEqual([bytes(frame) for frame in frames], bodies)
         self.assertEqual((reader.held, reader.missing), (0, 0))
 
+    @quick
+    @given(st.lists(st.binary(max_size=9), max_size=30), st.integers(1, 5), st.integers(0, 200))
+    def test_batches_lose_nothing_and_are_no_longer_than_asked(self, bodies, batch, cut):
+        stream, reader = b"".join(map(prefixed, bodies)), FrameReader()
+        reader.batch = batch
+        batches = [reader.feed(stream[:cut]), reader.feed(stream[cut:])]
+        while reader.has_more:
+            batches.append(reader.feed(b""))
+        self.assertEqual([bytes(frame) for frames in batches for frame in frames], bodies)
+        self.assertLessEqual(max(map(len, batches)), batch)
+        self.assertEqual((reader.held, reader.missing), (0, 0))
+
     def test_frames_before_an_oversize_one_count_and_none_after(self):
         reader = FrameReader(limit=5)
         frames = reader.feed(prefixed(b"12345") + prefixed(b"123456") + prefixed(b"1"))

@@ -85,6 +85,7 @@ class QueueConfig:
     calls: int = 2000
     bytes: int = 64 * 2**20
     wait: float = 3.0
+    fair: bool = True  # Whether a client with many calls waiting takes turns with the others.
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,12 +123,13 @@ def _processor(section: Section) -> ProcessorConfig:
 
 
 def _queue(section: Section) -> QueueConfig:
-    section.allow("calls", "bytes", "wait")
+    section.allow("calls", "bytes", "wait", "fair")
     default = QueueConfig()
     return QueueConfig(
         calls=section.integer("calls", default.calls, minimum=1),
         bytes=section.size("bytes", default.bytes, positive=True),
         wait=section.duration("wait", default.wait, positive=True),
+        fair=section.boolean("fair", default.fair),
     )
 
 

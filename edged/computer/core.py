@@ -21,6 +21,7 @@ from edged.clock import Clock, Ticker
 from edged.computer.config import QueueConfig
 from edged.computer.lane import Lane
 from edged.computer.runner import Job, Runner
+from edged.computer.turns import Share
 from edged.deadlines import Deadlines
 from edged.telemetry.recorder import Recorder
 
@@ -118,8 +119,9 @@ class Computer:
             message = f"{self.name} does not offer {quoted(request.name)}"
             self._fail(reply, Response(Code.UNKNOWN_LAMBDA, message=message))
         elif request.dry:
+            lane.turns.expect(request.client)
             self._estimate(lane, request, reply)
-        elif self.present and (excess := self._excess(lane, request)):
+        elif self.present and (excess := self._make_room(lane, request)):
             self._fail(reply, Response(Code.OVERLOADED, message=f"{self.name} is full: {excess}"))
         else:
             job = _Job(self, request, reply, lane, self._seconds())
@@ -128,10 +130,15 @@ class Computer:
             self._backlog += job.expected
             lane.present += 1
             self._deadlines.pending[job] = None
-            lane.runner.submit(job)
+            if parked := lane.turns.parked:
+                lane.turns.park(job)
+            else:
+                lane.runner.submit(job)
             if job.reply is not None:
-                if lane.room or not job.started:
+                if not parked and (lane.room or not job.started):
                     lane.learn_room(job.started)
+                if not (job.started or parked) and self._queue.fair:
+                    lane.turns.count(job)
                 if job.deadline < self._deadlines.due:
                     self._deadlines.wake_by(job.deadline)
                 return job
@@ -139,29 +146,53 @@ class Computer:
 
     def _estimate(self, lane: Lane, request: Request, reply: Reply) -> None:
         estimate = lane.runner.predict(request.size)
+        passed = lane.turns.passed_by(request.client)
         if estimate is None:
-            estimate = lane.expected_wait() + lane.service_time
+            estimate = lane.expected_wait(passed) + lane.service_time
+        else:
+            estimate += lane.time_for(lane.turns.parked - passed)  # The runner knows none of them.
         if estimate == math.inf:
             message = f"the call would never fit in the memory of {self.name}"
             self._fail(reply, Response(Code.OVERLOADED, message=message))
         else:
             reply(Response(OK, responder=self.name, load=self.load, estimate=estimate))
 
-    def _excess(self, lane: Lane, request: Request) -> str:
-        """Why there is no room for a call, or nothing if there is."""
+    def _make_room(self, lane: Lane, request: Request) -> str:
+        """Why there is no room for a call, or nothing if there is, or another call gave way."""
         queue = self._queue
-        if lane.present >= queue.calls + lane.cores:
-            return f"{lane.present} calls of this lambda are there"
-        if self.bytes_present + request.size > queue.bytes:
-            return f"{self.bytes_present} bytes of input are there"
         if lane.present > lane.cores:
-            wait = lane.expected_wait()
+            lane.turns.expect(request.client)
+            passed = lane.turns.parked and lane.turns.passed_by(request.client)
+            wait = lane.expected_wait(passed)
             time_left = request.timeout or self.timeout
             if wait + lane.service_time > _DEADLINE_MARGIN * time_left:
                 return f"the call would wait {wait:.3f} s, and has {time_left:.3f} s left"
-            if wait > queue.wait and lane.present >= lane.cores + ALWAYS_QUEUED:
+            if wait > queue.wait and lane.present - passed >= lane.cores + ALWAYS_QUEUED:
                 return f"the call would wait {wait:.3f} s"
+        full = lane.present >= queue.calls + lane.cores
+        if full and not self._evict(lane.turns.greediest(request.client)):
+            return f"{lane.present} calls of this lambda are there"
+        while self.bytes_present + request.size > queue.bytes:
+            if not self._evict(self._bulkiest(request)):
+                return f"{self.bytes_present} bytes of input are there"
         return ""
+
+    def _bulkiest(self, request: Request) -> Share | None:
+        """The share with most bytes, if that is clearly more than the caller would have."""
+        turns = [lane.turns for lane in self.lanes.values() if lane.turns.shares]
+        own = sum(t.shares[request.client].bytes for t in turns if request.client in t.shares)
+        shares = (share for t in turns for share in t.shares.values())
+        share = max(shares, key=lambda share: share.bytes, default=None)
+        least = max(2 * (own + request.size), self._queue.bytes // 16)
+        return share if share and share.bytes > least else None
+
+    def _evict(self, share: Share | None) -> bool:
+        job = share.last_waiting() if share else None
+        if not isinstance(job, _Job):
+            return False
+        message = f"{self.name} is full: the call gave way to a client that had fewer there"
+        self._abandon(job, Response(Code.OVERLOADED, message=message))
+        return True
 
     def _finished(self, job: _Job, response: Response) -> None:
         now = self._seconds()
@@ -185,11 +216,13 @@ class Computer:
                     response.service_time,
                 )
             )
-        reply = job.reply
+        reply, job.reply = job.reply, None
+        if reply is not None:
+            del self._deadlines.pending[job]
+        if job.lane.turns.shares:
+            job.lane.turns.ended(job)
         if reply is None:
             return
-        job.reply = None
-        del self._deadlines.pending[job]
         if response.code is not OK:
             self._fail(reply, response)
             return
@@ -211,8 +244,7 @@ class Computer:
         del self._deadlines.pending[job]
         if not job.started:
             self._release(job)
-            job.lane.withdraw()
-            job.lane.runner.withdraw(job)
+            job.lane.withdraw(job)
             job.task = None
         response.processing_time = self._seconds() - job.arrival
         self._fail(reply, response)

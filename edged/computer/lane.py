@@ -1,7 +1,8 @@
 """What a computer learns of one lambda, to tell how long a new call would wait."""
 
 from edged.calls import Response
-from edged.computer.runner import Runner
+from edged.computer.runner import Job, Runner
+from edged.computer.turns import Turns
 
 _SMOOTHING = 0.05
 _ROOM_SMOOTHING = 0.2
@@ -10,6 +11,7 @@ _ROOM_SMOOTHING = 0.2
 class Lane:
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
+        self.turns = Turns(runner, lambda: self.present)
         self.cores = runner.offer.cores
         self.workers = runner.offer.workers
         self.present = 0
@@ -21,9 +23,12 @@ class Lane:
         self._pace = 0.0
         self._saturated_since: float | None = None
 
-    def expected_wait(self) -> float:
-        ahead = self.present + 1 - self.cores
-        return max(0.0, ahead) * max(self._pace, self.service_time / self.cores)
+    def expected_wait(self, passed: int = 0) -> float:
+        """For a new call that goes before so many of those that wait."""
+        return self.time_for(max(0.0, self.present - passed + 1 - self.cores))
+
+    def time_for(self, calls: float) -> float:
+        return calls * max(self._pace, self.service_time / self.cores)
 
     def learn_room(self, started: bool) -> None:
         """Note whether the newest call could start. If not, with a worker free, memory is short."""
@@ -46,7 +51,8 @@ class Lane:
         if self.room:
             response.room = round(self.room)
 
-    def withdraw(self) -> None:
+    def withdraw(self, job: Job) -> None:
         self.present -= 1
         if self.present < self.cores:
             self._saturated_since = None
+        self.turns.withdraw(job)

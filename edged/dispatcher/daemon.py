@@ -47,8 +47,7 @@ class DispatcherDaemon(Daemon):
             self.node, self.clock, make_policy, self.recorder, limits=limits
         )
         self.server = Server(self.role, self.wire, self.tokens, self.dispatcher, self.status)
-        # One connection cannot take all the room.
-        self.server.calls_each, self.server.bytes_each = max(1, limits.calls // 2), 3 * frame
+        self.server.ration = self.dispatcher.ration
         self.load = 0.0
         self._fleet = Fleet(
             self.dispatcher.roster,

@@ -199,6 +199,7 @@ class Scenario:
     def computer_toml(self, node: str, speed_factor: float = 1.0) -> str:
         """`computer_config`, as a file for the daemon."""
         table, config = dict(self.computers[node].table), self.computer_config(node)
+        table["queue"] = {**table.get("queue", {}), "fair": config.queue.fair}
         if config.processor is not None:
             speed = config.processor.speed * speed_factor
             table["processor"] = {**table["processor"], "speed": speed, "seed": config.seed}

@@ -134,6 +134,8 @@ def _with_file(layer: Section) -> Any:
 
 def _settings(section: Section) -> ComputerSettings:
     config, table = parse_config(section), merged({}, section.table)
+    if "fair" not in section.section("queue"):  # The paper's model is first come, first served.
+        config = replace(config, queue=replace(config.queue, fair=False))
     for name, settings in config.lambdas.items():
         if isinstance(settings, ImageLambda) and settings.model:
             table["lambdas"][name]["model"] = str(settings.model)

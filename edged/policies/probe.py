@@ -36,6 +36,7 @@ class _Poll:
         for computer in self._estimates:
             # The wire has no size but the input's own, so each question carries the input.
             question = Request(call.name, call.request.input, call.size, 0, self._timeout, dry=True)
+            question.client = call.request.client
             ticket = computer.link.handle(question, partial(self._answered, computer))
             if computer in self._unanswered:
                 self._unanswered[computer] = ticket

@@ -1,5 +1,6 @@
 """One HTTP connection. It serves one request at a time, and the next once the answer has left."""
 
+import zlib
 from enum import Enum, auto
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
@@ -46,6 +47,7 @@ class Session(Connection):
         self._ticket: Cancellable | None = None
         self._call = (0, 0.0, False)  # Its id, its start, and whether it is dry.
         self._last = False
+        self._client = 0
 
     @property
     def idle(self) -> bool:
@@ -53,6 +55,9 @@ class Session(Connection):
 
     def connectionMade(self) -> None:
         super().connectionMade()
+        # A connection carries one call at a time, so all those of a host take turns as one client.
+        host = getattr(self.transport.getPeer(), "host", "")
+        self._client = zlib.crc32(host.encode()) | 2**31
         self.site.opened(self)
 
     def connectionLost(self, reason: Any = None) -> None:
@@ -145,6 +150,7 @@ class Session(Connection):
             self._answer(meaning)
             return
         self._call = meaning.call_id, site.seconds(), meaning.dry
+        meaning.client = self._client
         ticket = site.handler.handle(meaning, self._answered)
         if ticket is not None:
             self._ticket = ticket

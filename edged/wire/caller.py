@@ -6,7 +6,7 @@ from edged.calls import Cancellable, Code, Loss, Reply, Request, Response
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Connection
-from edged.wire.framing import Buffer
+from edged.wire.framing import DEFAULT_MAX_FRAME, Buffer
 
 if TYPE_CHECKING:
     from edged.wire.link import Link
@@ -15,14 +15,15 @@ _BUSY = 8  # With more calls in flight, others are likely to follow in this turn
 
 
 class _Ticket:
-    __slots__ = ("caller", "frame_id")
+    __slots__ = ("caller", "client", "frame_id")
 
-    def __init__(self, caller: "Caller", frame_id: int) -> None:
+    def __init__(self, caller: "Caller", frame_id: int, client: int) -> None:
         self.caller = caller
+        self.client = client
         self.frame_id = frame_id
 
     def cancel(self) -> None:
-        self.caller.cancel(self.frame_id)
+        self.caller.cancel(self.frame_id, self.client)
 
 
 class Caller(Connection):
@@ -58,11 +59,13 @@ class Caller(Connection):
             self._waiting[frame_id] = request
         elif not self._send_request(frame_id, request):
             return None
-        return _Ticket(self, frame_id)
+        return _Ticket(self, frame_id, request.client)
 
-    def cancel(self, frame_id: int) -> None:
-        if self.replies.pop(frame_id, None) and not self._waiting.pop(frame_id, None):
-            self.send_control(pb.Frame(id=frame_id, cancel=pb.Empty()))
+    def cancel(self, frame_id: int, client: int) -> None:
+        sent = self.replies.pop(frame_id, None) and not self._waiting.pop(frame_id, None)
+        if sent and not self.recall(client, frame_id):
+            # In the client's own queue, so that it cannot pass the request.
+            self.send(codec.control_frame(pb.Frame(id=frame_id, cancel=pb.Empty())), client=client)
 
     def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
         kind = frame.WhichOneof("body")
@@ -113,13 +116,15 @@ class Caller(Connection):
             cause = f"the input has {request.size} bytes, over the limit of {self._max_input}"
         elif len(request.name) > codec.MAX_NAME:
             code, cause = Code.UNKNOWN_LAMBDA, "no lambda has so long a name"
-        elif self.unsent > 4 * self.wire.max_frame:
+        elif self.unsent > 4 * max(self.wire.max_frame, DEFAULT_MAX_FRAME):
             code, cause = Code.OVERLOADED, f"{self.unsent} bytes are already waiting to be sent"
         else:
             if len(self.replies) > _BUSY and self.wire.corked is None:
                 self.wire.cork_for_this_turn()
+            if request.client and not self.shared:
+                self.share()
             head, tail = codec.request_frame(frame_id, request)
-            self.send(head, tail)
+            self.send(head, tail, request.client, frame_id)
             return True
         self.replies.pop(frame_id)(Response(code, message=cause))
         return False

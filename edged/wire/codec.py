@@ -83,6 +83,8 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
         message.dry = True
     if request.no_retry:
         message.no_retry = True
+    if request.client:
+        message.client = request.client
     data = request.input
     if len(data) >= LONG:
         encoded = message.SerializeToString()

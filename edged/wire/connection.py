@@ -1,6 +1,8 @@
 """What both ends of a connection share: reading frames, and writing them with few system calls."""
 
+import socket
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +12,16 @@ from twisted.internet.protocol import Protocol
 from edged.clock import Clock
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
+from edged.wire.backlog import Backlog
 from edged.wire.framing import DEFAULT_MAX_FRAME, Buffer, FrameReader
 
 # A short read bounds how long one peer's frames hold the reactor. A long frame is read faster.
 _SHORT_READ = 16 * 1024
 _LONG_READ = 512 * 1024
+_EXTRA_READS = 32
 _SLICE = 64 * 1024
 _MAX_GATHERED = 16  # More would save little, and keep the peer idle while we work.
+_IN_KERNEL = 128 * 1024  # Unsent bytes of a shared connection.
 
 
 @dataclass(eq=False)
@@ -50,11 +55,15 @@ class Connection(Protocol):
         self.wire = wire
         self.reader = FrameReader(wire.max_frame)
         self.open = False
+        self.paused = False  # Whether reading is.
+        self.shared = False  # Whether it carries the calls of a dispatcher's clients.
         self.received = 0  # Bytes, ever.
         self.unsent = 0
-        self._queue: deque[Buffer] = deque()
+        self.backlog = Backlog()
+        self._queue: deque[Buffer] = deque()  # What is left of the frames that are being sent.
         self._gathered: list[Buffer] = []
         self._blocked = False
+        self._reading_on = False
         self._socket: Any = None  # Only where the transport adds nothing to the bytes.
 
     def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
@@ -82,9 +91,15 @@ class Connection(Protocol):
     def connectionLost(self, reason: Any = None) -> None:
         self.open = False
         self._socket = None
-        self._queue.clear()
         self.reader.stop()
-        self._account(-self.unsent)
+        self._discard_unsent()
+
+    def share(self) -> None:
+        """From now on keep the kernel's buffers short, since in them no frame can pass another."""
+        self.shared = True
+        with suppress(AttributeError, OSError):  # It is not TCP.
+            bare = getattr(self.transport, "transport", self.transport).getHandle()  # Under TLS.
+            bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _IN_KERNEL)
 
     def dataReceived(self, data: bytes) -> None:
         self.received += len(data)
@@ -107,6 +122,8 @@ class Connection(Protocol):
                 wire.uncork()
         if reader.missing or was_missing:
             self.partial_frame_changed()
+            if self.shared and not self._reading_on:
+                self._read_on(was_missing)
 
     def partial_frame_changed(self) -> None:
         reader = self.reader
@@ -117,11 +134,19 @@ class Connection(Protocol):
         elif self._socket is not None:
             self.transport.bufferSize = max(_SHORT_READ, min(reader.missing, _LONG_READ))
 
-    def send(self, head: bytes, tail: Buffer = b"") -> None:
+    def send(self, head: bytes, tail: Buffer = b"", client: int = 0, frame_id: int = 0) -> None:
         corked = self.wire.corked
-        if tail:
-            self.send_gathered()
-            self._write([head, tail], len(head) + len(tail))
+        if self._blocked:
+            if self.open:
+                before = self.backlog.size
+                self.backlog.add(client, head, tail, frame_id)
+                self._account(self.backlog.size - before)
+        elif tail:
+            if self._gathered:
+                self.send_gathered()
+                self.send(head, tail, client, frame_id)
+            else:
+                self._write([head, tail], len(head) + len(tail))
         elif corked is not None:
             gathered = self._gathered
             gathered.append(head)
@@ -135,6 +160,13 @@ class Connection(Protocol):
     def send_control(self, frame: pb.Frame) -> None:
         self.send(codec.control_frame(frame))
 
+    def recall(self, client: int, frame_id: int) -> bool:
+        """Take back a long frame, if none of it has left."""
+        before = self.backlog.size
+        recalled = self.backlog.recall(client, frame_id)
+        self._account(self.backlog.size - before)
+        return recalled
+
     def close(self) -> None:
         """Close once the transport has sent what it holds. Check `unsent` first."""
         self.send_gathered()
@@ -145,8 +177,7 @@ class Connection(Protocol):
 
     def abort(self) -> None:
         self.open = False
-        self._queue.clear()
-        self._account(-self.unsent)
+        self._discard_unsent()
         self.transport.abortConnection()
 
     def pauseProducing(self) -> None:
@@ -155,7 +186,10 @@ class Connection(Protocol):
     def resumeProducing(self) -> None:
         self._blocked = False
         queue, sent = self._queue, 0
-        while queue and not self._blocked:
+        while not self._blocked and (queue or self.backlog.size):
+            if not queue:
+                sent += self._take_from_backlog()
+                continue
             data = memoryview(queue.popleft())
             taken = self._send_directly([data])
             if taken < len(data):
@@ -177,6 +211,45 @@ class Connection(Protocol):
             data = b"".join(self._gathered)
             self._gathered.clear()
             self._write([data], len(data))
+
+    def _read_on(self, was_missing: int) -> None:
+        """Many clients' long frames would pile up if read at the pace of one client's."""
+        self._reading_on = True
+        try:
+            for _ in range(_EXTRA_READS):
+                amid_long_frames = max(was_missing, self.reader.missing) >= _SHORT_READ
+                if not amid_long_frames or self.paused or not (data := self._receive_directly()):
+                    return
+                was_missing = self.reader.missing
+                self.dataReceived(data)
+        finally:
+            self._reading_on = False
+
+    def _receive_directly(self) -> bytes:
+        if self._socket is None or not self.open:
+            return b""
+        try:
+            data: bytes = self._socket.recv(self.transport.bufferSize)
+        except OSError:  # Empty or broken: the transport's next read will tell.
+            return b""
+        return data
+
+    def _take_from_backlog(self) -> int:
+        """Move a slice's worth to `_queue`. Returns what that frees beside the frames' bytes."""
+        backlog, before = self.backlog, self.backlog.size
+        heads: list[bytes] = []
+        tail: Buffer = b""
+        while backlog.size and not tail and before - backlog.size < _SLICE:
+            head, tail = backlog.take()
+            heads.append(head)
+        joined = b"".join(heads)
+        self._queue.extend(filter(None, (joined, tail)))
+        return before - backlog.size - len(joined) - len(tail)
+
+    def _discard_unsent(self) -> None:
+        self._queue.clear()
+        self.backlog = Backlog()
+        self._account(-self.unsent)
 
     def _write(self, parts: list[Buffer], size: int) -> None:
         if not self.open:

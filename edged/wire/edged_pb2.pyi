@@ -63,20 +63,22 @@ class Frame(_message.Message):
     def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
-    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry")
+    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client")
     NAME_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     DRY_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_MS_FIELD_NUMBER: _ClassVar[int]
     CALL_ID_FIELD_NUMBER: _ClassVar[int]
     NO_RETRY_FIELD_NUMBER: _ClassVar[int]
+    CLIENT_FIELD_NUMBER: _ClassVar[int]
     name: str
     input: bytes
     dry: bool
     timeout_ms: int
     call_id: int
     no_retry: bool
-    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ...) -> None: ...
+    client: int
+    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ...) -> None: ...
 
 class LambdaResponse(_message.Message):
     __slots__ = ("code", "output", "responder", "processing_time", "load", "message", "estimate", "service_time", "backlog", "present", "peers", "rivals", "served", "room", "cores", "not_run")

@@ -1,10 +1,12 @@
 """Cutting a byte stream into length-prefixed frames, in time linear in their size."""
 
 import struct
+import sys
 
 DEFAULT_MAX_FRAME = 16 * 2**20
 PREFIX = struct.Struct(">I")
 _PEEK = 11  # The longest encoding of a frame's id.
+_NOTHING_MISSING = -1  # But bytes are held, so it must not be 0.
 
 Buffer = bytes | memoryview
 
@@ -14,6 +16,7 @@ class FrameReader:
 
     def __init__(self, limit: int = DEFAULT_MAX_FRAME) -> None:
         self.limit = limit
+        self.batch = sys.maxsize  # Most frames from one `feed`. The next returns further ones.
         self.oversize = 0
         self.missing = 0  # Bytes that must still come before the next frame can be looked at.
         self._partial = bytearray()
@@ -22,6 +25,11 @@ class FrameReader:
     @property
     def held(self) -> int:
         return len(self._partial)
+
+    @property
+    def has_more(self) -> bool:
+        """Whether the last batch was cut short."""
+        return self.missing == _NOTHING_MISSING
 
     def head(self) -> bytes:
         """The first bytes of the unfinished frame."""
@@ -55,6 +63,9 @@ class FrameReader:
                 self._partial += stream[start : start + 4 + _PEEK]
                 return frames
             if end > size:
+                break
+            if len(frames) == self.batch:
+                end = size + _NOTHING_MISSING
                 break
             frames.append(stream[start + 4 : end])
             start = end

@@ -1,15 +1,15 @@
 """All of a daemon's incoming connections, and the bounds that keep one from harming the rest."""
 
 import heapq
+import itertools
 import json
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from twisted.internet.protocol import Factory
 
-from edged.calls import Code, Handler
+from edged.calls import Code, Handler, Response
 from edged.clock import Ticker
 from edged.throttle import ThrottledLog
 from edged.wire import codec
@@ -26,6 +26,7 @@ STALL_TIME = 10.0  # In which a peer must say hello, and move MIN_PROGRESS of an
 MIN_PROGRESS = 1024
 LINGER = 5.0
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
+_MAX_NUMBER = 2**31 - 1  # Of a client. Those above are for HTTP.
 
 
 @dataclass(slots=True)
@@ -62,18 +63,21 @@ class Server(Factory):
         self.handler = handler
         self.sessions: dict[Session, _Watch] = {}
         self.max_connections = MAX_CONNECTIONS
-        self.calls_each = self.bytes_each = sys.maxsize  # In flight on one connection.
+        # A refusal, given the calls and bytes that a connection has in flight, and one more input.
+        self.ration: Callable[[int, int, int], Response | None] = lambda *_: None
         self.unsent_each = 3 * max(wire.max_frame, DEFAULT_MAX_FRAME)  # Outputs, on one connection.
         self.buffer_budget = self.unsent_each + 4 * 2**20  # Each way, over all connections.
         self.held = 0
         self.unsent = 0
+        self.postponed = 0  # Bytes.
+        self._numbers = itertools.count()
         self._status = status
         self._announcement: pb.Announcement | None = None
         self._ticker = Ticker(wire.clock, TICK, self._tick)
         self._log = ThrottledLog(wire.clock, "edged.wire")
 
     def buildProtocol(self, addr: Any) -> Session:
-        return Session(self)
+        return Session(self, 1 + next(self._numbers) % _MAX_NUMBER)
 
     def welcome(self) -> pb.Welcome:
         return pb.Welcome(

@@ -1,30 +1,36 @@
 """The daemon's end of one connection."""
 
+import sys
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from edged.calls import Cancellable, Code, Response
+from edged.calls import Cancellable, Code, Response, client_behind
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Connection
 from edged.wire.framing import Buffer
 from edged.wire.payload import peek_id
+from edged.wire.postponed import Postponed
 
 if TYPE_CHECKING:
     from edged.wire.server import Server
 
-_PAUSE_AT = 2**20  # Unsent bytes.
+_BEHIND = 2**20  # Unsent bytes, past which a client's calls wait.
+_MAX_BEHIND = 256  # Clients with unsent answers, past which they all wait.
+_MAX_POSTPONED = 16 * 2**20  # Bytes, over all connections.
+_BATCH = 64  # Frames of one client in a turn of the reactor.
 _NEEDS_TOKEN = "this daemon needs a token"
 
 
 class Session(Connection):
-    def __init__(self, server: "Server") -> None:
+    def __init__(self, server: "Server", number: int) -> None:
         super().__init__(server.wire)
         self.server = server
+        self.number = number
+        self.reader.batch = _BATCH
         self.right = server.tokens.right_of("")
         self.greeted = False
         self.closing = False
-        self.paused = False
         self.calls: dict[int, tuple[Cancellable, int]] = {}  # Each with its size.
         self.bytes_in_flight = 0
         self.held = 0  # The part of an unfinished frame that the server has counted.
@@ -32,7 +38,9 @@ class Session(Connection):
         self.drained = 0  # Bytes that left `unsent`, ever.
         self._repeats = 0
         self._max_output = server.wire.max_frame
-        self._room = self._max_output  # Less while the peer is far behind in reading.
+        self._at_computer = server.role == "computer"
+        self._postponed: Postponed | None = None
+        self._next_batch: Cancellable | None = None
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -40,11 +48,17 @@ class Session(Connection):
 
     def connectionLost(self, reason: Any = None) -> None:
         super().connectionLost(reason)
+        if self._next_batch is not None:
+            self._next_batch.cancel()
         calls, self.calls = self.calls, {}
         # Newest first, so that withdrawing one call does not start the next.
         for call, _ in reversed(calls.values()):
             call.cancel()
         self.server.closed(self)
+
+    def share(self) -> None:
+        super().share()
+        self.reader.batch = sys.maxsize
 
     def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
         kind = frame.WhichOneof("body")
@@ -85,15 +99,45 @@ class Session(Connection):
         elif not self.closing:
             super().partial_frame_changed()
             self.server.count_held(self)
+        if reader.has_more or self.paused:
+            self._regulate_reading()
 
     def unsent_changed(self, change: int) -> None:
         if change < 0:
             self.drained -= change
-        if self.open and self.paused != (self.unsent > _PAUSE_AT):
-            self.paused = not self.paused
-            (self.transport.pauseProducing if self.paused else self.transport.resumeProducing)()
-        self._room = max(0, min(self._max_output, self.server.unsent_each - self.unsent))
         self.server.count_unsent(change)
+        if change < 0 and self._postponed is not None:
+            self._postponed.start_due()
+        self._regulate_reading()
+
+    def _regulate_reading(self) -> None:
+        """A dispatcher is read on for the sake of its other clients, while there is room."""
+        if not self.open:
+            return
+        pause = self.unsent > _BEHIND and (
+            not self.shared or self._crowded() or self.server.postponed > _MAX_POSTPONED
+        )
+        if self.reader.has_more and not pause:
+            pause = True
+            self._next_batch = self._next_batch or self.wire.clock.callLater(0, self._read_batch)
+        if pause != self.paused:
+            self.paused = pause
+            (self.transport.pauseProducing if pause else self.transport.resumeProducing)()
+
+    def _read_batch(self) -> None:
+        self._next_batch = None
+        self.dataReceived(b"")
+        self._regulate_reading()
+
+    def _crowded(self) -> bool:
+        """Whether the link is too slow for its clients together, and not just for one of them."""
+        backlog, most = self.backlog, self.server.unsent_each // 2
+        return backlog.clients > _MAX_BEHIND or (
+            self.unsent > most and self.unsent - backlog.largest() > most
+        )
+
+    def _may_start(self, client: int) -> bool:
+        return self.open and self.backlog.size_of(client) <= _BEHIND and not self._crowded()
 
     def _greet(self, frame: pb.Frame) -> None:
         hello, server = frame.hello, self.server
@@ -104,36 +148,57 @@ class Session(Connection):
             return
         self.greeted = True
         self.reader.limit = self.wire.max_frame + codec.ENVELOPE
-        self._room = self._max_output = min(self._max_output, hello.max_frame or self._max_output)
+        self._max_output = min(self._max_output, hello.max_frame or self._max_output)
         self.send_control(pb.Frame(id=frame.id, welcome=server.welcome()))
 
     def _call(self, frame_id: int, message: pb.LambdaRequest, apart: Buffer | None) -> None:
         request = codec.read_request(message, apart)
         server, size = self.server, request.size
-        if len(self.calls) >= server.calls_each or self.bytes_in_flight + size > server.bytes_each:
-            held = f"{len(self.calls)} calls and {self.bytes_in_flight} bytes"
-            cause = f"this connection already has {held} in flight"
-            self._answer(None, frame_id, Response(Code.OVERLOADED, message=cause))
+        client, request.client = 0, self.number
+        if self._at_computer and (client := message.client):
+            request.client = client_behind(self.number, client)
+            if not self.shared:
+                self.share()
+        if self.calls and (refusal := server.ration(len(self.calls), self.bytes_in_flight, size)):
+            self._answer(None, frame_id, client, refusal)
             return
         key = frame_id
         if key in self.calls:  # A caller that repeats an id still gets each of its responses.
             key = self._repeats = self._repeats - 1
-        call = server.handler.handle(request, partial(self._answer, key, frame_id))
+        reply = partial(self._answer, key, frame_id, client)
+        call: Cancellable | None
+        if self.unsent and server.postponed <= _MAX_POSTPONED and not self._may_start(client):
+            self._postponed = self._postponed or Postponed(server, self._may_start)
+            call = self._postponed.add(client, request, reply)
+            self._regulate_reading()
+        else:
+            call = server.handler.handle(request, reply)
         if call is not None:
             self.calls[key] = call, size
             self.bytes_in_flight += size
 
-    def _answer(self, key: int | None, frame_id: int, response: Response) -> None:
+    def _answer(self, key: int | None, frame_id: int, client: int, response: Response) -> None:
         if key in self.calls:
             self.bytes_in_flight -= self.calls.pop(key)[1]
-        if response.size > self._room:
-            cause = f"the output has {response.size} bytes, over the limit of {self._max_output}"
-            if response.size <= self._max_output:
-                cause = f"the output was dropped: the caller has left {self.unsent} bytes unread"
+        size = response.size
+        if (self.unsent or size > self._max_output) and (cause := self._unfit(client, size)):
             response = Response(Code.FAILED, responder=response.responder, message=cause)
         self.answers += 1
         head, tail = codec.response_frame(frame_id, response)
-        self.send(head, tail)
+        self.send(head, tail, client)
+
+    def _unfit(self, client: int, size: int) -> str:
+        """Why an output cannot be sent, or nothing if it can."""
+        server = self.server
+        if size > self._max_output:
+            return f"the output has {size} bytes, over the limit of {self._max_output}"
+        if not size or self.unsent + size <= server.unsent_each:
+            return ""
+        # What one client has left of the budget is for those that are not behind.
+        spare = server.buffer_budget - server.unsent
+        if self.shared and self.backlog.size_of(client) <= _BEHIND and size <= spare // 2:
+            return ""
+        return f"the output was dropped: the caller has left {self.unsent} bytes unread"
 
     def _cancel(self, frame_id: int) -> None:
         if frame_id in self.calls:

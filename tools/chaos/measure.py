@@ -1,6 +1,7 @@
 """What faults cost a well-behaved client, on real daemons with default options."""
 
 import argparse
+import multiprocessing
 import resource
 import signal
 import sqlite3
@@ -8,7 +9,8 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy
@@ -63,14 +65,15 @@ def overload(cluster: Cluster) -> None:
 
 
 def rude_clients(cluster: Cluster) -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    with _watched(cluster, "nobody misbehaves"):
-        time.sleep(nuisances.DURATION)
-    for what, misbehave in nuisances.NUISANCES.items():
-        with ExitStack() as sockets, _watched(cluster, what):
-            misbehave(nuisances.dialler(sockets, cluster.dispatchers[0].front.target))
-        wait_until(lambda: cluster.dispatchers[0].status()["connections"] < 3, "them to leave")
+    [front] = cluster.dispatchers
+    # In this process, they would delay the well-behaved client by holding Python's lock.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as elsewhere:
+        elsewhere.submit(time.sleep, 0).result()
+        for name, rate in (("echo", 200), ("work", 0.2 * CAPACITY)):
+            for what, nuisance in nuisances.NUISANCES[name].items():
+                with _watched(cluster, f"{name}, {what}", name, rate):
+                    elsewhere.submit(nuisances.misbehave, nuisance, front.front.target).result()
+                wait_until(lambda: front.status()["connections"] < 3, "them to leave")
 
 
 def stuck_databases(cluster: Cluster) -> None:

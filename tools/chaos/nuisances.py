@@ -1,5 +1,6 @@
-"""Clients that misbehave for a few seconds, on sockets that the caller closes."""
+"""Clients that misbehave for a few seconds."""
 
+import resource
 import socket
 import threading
 import time
@@ -24,6 +25,14 @@ def never_reads(dial: Dial) -> None:
 def never_reads_long_outputs(dial: Dial) -> None:
     requests = request_bytes(1, "long") * 1000
     _pour([dial()], requests)
+
+
+def never_reads_slow_calls(dial: Dial) -> None:
+    _pour([dial()], request_bytes(1, "work") * 1000)
+
+
+def never_reads_slow_calls_with_long_inputs(dial: Dial) -> None:
+    _pour([dial() for _ in range(8)], request_bytes(1, "work", bytes(MB)))
 
 
 def dribbles(dial: Dial) -> None:
@@ -60,18 +69,34 @@ def idles(dial: Dial) -> None:
             dial()
 
 
-NUISANCES: dict[str, Callable[[Dial], None]] = {
-    "8 send 1 MB inputs and never read": never_reads,
-    "1 asks for 1 MB outputs and never reads": never_reads_long_outputs,
-    "500 dribble a frame": dribbles,
-    "each leaves 15 MB of a frame unfinished": leaves_frames_unfinished,
-    "1 floods with made-up names": makes_up_names,
-    "up to 15,000 connect and idle": idles,
+def nothing(dial: Dial) -> None:
+    time.sleep(DURATION)
+
+
+# By the lambda that the well-behaved client calls meanwhile.
+NUISANCES: dict[str, dict[str, Callable[[Dial], None]]] = {
+    "echo": {
+        "nobody misbehaves": nothing,
+        "8 send 1 MB inputs and never read": never_reads,
+        "1 asks for 1 MB outputs and never reads": never_reads_long_outputs,
+        "500 dribble a frame": dribbles,
+        "each leaves 15 MB of a frame unfinished": leaves_frames_unfinished,
+        "1 floods with made-up names": makes_up_names,
+        "up to 15,000 connect and idle": idles,
+    },
+    "work": {
+        "nobody misbehaves": nothing,
+        "1 floods that lambda and never reads": never_reads_slow_calls,
+        "8 flood it with 1 MB inputs and never read": never_reads_slow_calls_with_long_inputs,
+    },
 }
 
 
-def dialler(stack: ExitStack, address: str) -> Dial:
-    return lambda: stack.enter_context(connect(address, DURATION))
+def misbehave(nuisance: Callable[[Dial], None], address: str) -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    with ExitStack() as sockets:
+        nuisance(lambda: sockets.enter_context(connect(address, DURATION)))
 
 
 def _moments(gap: float) -> Iterator[int]:

@@ -1,7 +1,11 @@
 """A connection in virtual time: a `Handler` that reaches another across the network."""
 
-from edged.calls import Cancellable, Code, Handler, Loss, Reply, Request, Response
+import itertools
+
+from edged.calls import Cancellable, Code, Handler, Loss, Reply, Request, Response, client_behind
 from edged.lab.sim.network import Network
+
+_numbers = itertools.count(1)  # Only their being different matters.
 
 
 class _Exchange:
@@ -31,6 +35,7 @@ class _Exchange:
 
 class Connection:
     def __init__(self, network: Network, source: str, target: str, peer: Handler) -> None:
+        self.number = next(_numbers)
         self.out = network.flow(source, target)
         self.back = network.flow(target, source)
         self.peer: Handler | None = peer
@@ -48,6 +53,7 @@ class Connection:
         copy = Request(
             request.name, b"", request.size, request.call_id, request.timeout, request.dry
         )
+        copy.client = client_behind(self.number, request.client)
         self.out.send(request.size, exchange.arrive, copy)
         return exchange
 
