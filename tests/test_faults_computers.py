@@ -2,9 +2,11 @@
 
 import signal
 from collections import Counter
+from contextlib import closing
+from http.client import HTTPConnection
 
 from edged.wire import edged_pb2 as pb
-from tests.support.daemons import simulated, wait_until
+from tests.support.daemons import free_address, simulated, wait_until
 from tests.support.faults import WORK, FaultTestCase
 
 FUNCTIONS = """
@@ -132,6 +134,46 @@ class PlannedChanges(FaultTestCase):
             self.assertEqual(peer.call("new").code, code)
         for stream in streams:
             self.assertAllSucceed(stream)
+
+
+class Starting(FaultTestCase):
+    """The first import, which is the daemon's trial, waits for one file and the rest for another."""
+
+    SLOW = """
+import pathlib, time
+tried = pathlib.Path("tried")
+awaited = pathlib.Path("workers-may-load" if tried.exists() else "trial-may-end")
+tried.touch()
+while not awaited.exists():
+    time.sleep(0.02)
+def work(data):
+    return data
+"""
+
+    def slow_computer(self, *flags, **how):
+        (self.folder / "functions.py").write_text(self.SLOW)
+        return self.computer("slow", python("work", "work", "workers = 1"), *flags, **how)
+
+    def test_a_computer_gets_calls_before_it_is_warm_only_if_there_is_no_other(self):
+        (self.folder / "trial-may-end").touch()
+        slow, warm = self.slow_computer("--http", http := free_address()), self.computer("a", WORK)
+        both = "--computer", slow.address, "--computer", warm.address
+        self.front = self.dispatcher(*both, "--policy", "random")
+        wait_until(lambda: self.view("a") and self.view("slow"))
+        peer = self.peer(self.front)
+        self.assertEqual({peer.call("work").responder for _ in range(20)}, {"a"})
+        self.assertTrue(self.view("slow")["starting"])
+        with closing(HTTPConnection(http)) as probe:
+            probe.request("GET", "/readyz")
+            answer = probe.getresponse()
+            self.assertEqual((answer.status, answer.read()), (503, b"the workers are starting\n"))
+
+        warm.stop()
+        peer.request("work")
+        wait_until(lambda: slow.status()["in_flight"])
+        (self.folder / "workers-may-load").touch()
+        self.assertEqual(peer.receive().response.code, pb.OK)
+        self.front.wait_for_computers("slow")
 
 
 class FailingLambdas(FaultTestCase):

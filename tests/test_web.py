@@ -87,7 +87,7 @@ class SiteCase(SynchronousTestCase):
         server = Server("dispatcher", wire, tokens, self, dict)
         server.buffer_budget = 3 * LIMIT
         self.daemon = SimpleNamespace(
-            **{"role": "dispatcher", "ready": True, "draining": False, "clock": self.clock},
+            **{"role": "dispatcher", "hindrance": "", "clock": self.clock},
             **{"wire": wire, "tokens": tokens, "server": server, "handler": self},
             **{"options": {"insecure": False}, "status": lambda: self.facts},
             durations=self.facts["durations"],

@@ -68,7 +68,9 @@ def _lambda(name: str, figures: dict[str, Any]) -> dict[str, str]:
 def _member(member: dict[str, Any], kind: str) -> dict[str, str]:
     row = {"": member["name"], "address": member["address"]}
     if "reachable" in member:
-        row["link"] = "up" if member["reachable"] else "DOWN"
+        row["link"] = (
+            "up" if member["reachable"] else "starting" if member.get("starting") else "DOWN"
+        )
     row |= {"load": f"{member['load']:.0%}", "in flight": str(member["in_flight"])}
     row |= {f"{key} ms": _milliseconds(x) for key, x in member.get("estimates", {}).items()}
     if kind == "computer":

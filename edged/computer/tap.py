@@ -56,8 +56,8 @@ class ComputerDaemon(Daemon):
         return self.computer.present
 
     @property
-    def ready(self) -> bool:
-        return self._warm and not self.draining
+    def hindrance(self) -> str:
+        return super().hindrance or ("" if self._warm else "the workers are starting")
 
     def begin(self) -> None:
         self.lambdas = Lambdas(self.computer, self.reactor, self.wire)
@@ -91,9 +91,11 @@ class ComputerDaemon(Daemon):
         return super().status() | {"load": computer.load, "lambdas": lambdas, "calls": codes}
 
     def _announcement(self) -> pb.Announcement:
-        return codec.announcement_message(
+        message = codec.announcement_message(
             Announcement(self.node, self.address, self.computer.offers)
         )
+        message.starting = not self._warm
+        return message
 
     def _announce(self) -> None:
         self.server.announce(self._announcement())
@@ -111,6 +113,7 @@ class ComputerDaemon(Daemon):
         """A cold worker's first call would teach every dispatcher that this computer is slow."""
         await self.lambdas.apply(self._config)
         self._warm = True
+        self._announce()
         if self._uplink is not None:
             self._uplink.link.connect()
 

@@ -77,9 +77,9 @@ class Daemon(Service):
         return 0
 
     @property
-    def ready(self) -> bool:
-        """Whether it is worth sending calls here."""
-        return not self.draining
+    def hindrance(self) -> str:
+        """Why it is not worth sending calls here, or nothing if it is."""
+        return "stopping" if self.draining else ""
 
     def begin(self) -> None:
         """Start threads, processes, timers and outgoing connections."""
@@ -97,7 +97,7 @@ class Daemon(Service):
             "address": self.address,
             "version": __version__,
             "uptime": self.clock.seconds() - self._started_at,
-            "ready": self.ready,
+            "ready": not self.hindrance,
         } | self.counters()
 
     def counters(self) -> dict[str, Any]:

@@ -80,12 +80,13 @@ class DispatcherDaemon(Daemon):
         return self.dispatcher.in_flight
 
     @property
-    def ready(self) -> bool:
+    def hindrance(self) -> str:
         roster = self.dispatcher.roster
-        return not self.draining and any(
+        usable = any(
             computer.offers and computer not in roster.unreachable
             for computer in roster.computers.values()
         )
+        return super().hindrance or ("" if usable else "no computer is ready for calls")
 
     def begin(self) -> None:
         add_phantoms(self.dispatcher.roster, self.options["phantoms"] or 0)
@@ -149,6 +150,7 @@ class DispatcherDaemon(Daemon):
             "name": computer.name,
             "address": remote.address if remote else "",
             "reachable": computer not in roster.unreachable,
+            "starting": bool(remote and remote.starting),
             "lambdas": list(computer.offers),
             "set_aside": [
                 name for name in computer.offers if roster.pools[name].is_aside(computer)

@@ -30,7 +30,7 @@ class _Remote(Observer):
         self.name = ""
         self.offers: tuple[Offer, ...] = ()
         self.listed = True  # Whether the controller vouches for it.
-        self.down = False
+        self.down = self.starting = False
         self.link = Link(fleet.wire, fleet.connector(address), label, self, fleet.patience)
         self.link.persistent = self.link.watchful = fixed
 
@@ -41,9 +41,10 @@ class _Remote(Observer):
             self.link.failed(f"it is now {quoted(welcome.name)}")
         else:
             self.down = False
-            self.fleet.heard_from(self, codec.read_announcement(welcome.announcement))
+            self._announced(welcome.announcement)
 
     def link_down(self, cause: str) -> None:
+        self.starting = False
         if not self.down:
             self.down = True
             self.fleet.log.warn(cause)
@@ -55,7 +56,11 @@ class _Remote(Observer):
 
     def control_received(self, kind: str, frame: pb.Frame) -> None:
         if kind == "announcement":
-            self.fleet.heard_from(self, codec.read_announcement(frame.announcement))
+            self._announced(frame.announcement)
+
+    def _announced(self, message: pb.Announcement) -> None:
+        self.starting = message.starting
+        self.fleet.heard_from(self, codec.read_announcement(message))
 
 
 class Fleet:
@@ -143,7 +148,7 @@ class Fleet:
 
     def set_reachable(self, remote: _Remote, reachable: bool) -> None:
         if self.remotes.get(remote.name) is remote:
-            self._roster.set_reachable(remote.name, reachable)
+            self._roster.set_reachable(remote.name, reachable and not remote.starting)
 
     def lost_link(self, remote: _Remote) -> None:
         self.set_reachable(remote, False)
@@ -182,7 +187,7 @@ class Fleet:
         remote.offers = offers
         hops = self._hops.get(remote.name, max(self._hops.values(), default=0) + 1)
         self._roster.join(remote.name, offers, remote.link, hops)
-        self._roster.set_reachable(remote.name, not remote.down)
+        self.set_reachable(remote, not remote.down)
 
     def _remove(self, remote: _Remote) -> None:
         if self.remotes.get(remote.name) is remote:

@@ -42,7 +42,7 @@ _COUNTERS = (
     ("rows_dropped", "rows_dropped", "Rows that the database could not take."),
 )
 _OF_COMPUTERS = (
-    ("reachable", "computer_reachable", "1 while the link to the computer works."),
+    ("reachable", "computer_reachable", "1 while the computer answers and has started."),
     ("load", "computer_load", "The computer's load, as last reported."),
     ("in_flight", "computer_calls_in_flight", "Calls under way at the computer."),
     ("delay", "computer_delay_seconds", "Moving average of the delay of its calls."),

@@ -83,10 +83,9 @@ class Routes:
         _allow(request, b"GET", b"HEAD")
         if path == "/metrics":
             return Answer(200, CONTENT_TYPE, self._metrics.render())
-        if path == "/healthz" or daemon.ready:
+        if path == "/healthz" or not (hindrance := daemon.hindrance):
             return answers.text(200, "ok")
-        cause = "stopping" if daemon.draining else "no computer can be reached"
-        return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, cause)
+        return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, hindrance)
 
 
 def _allow(request: HttpRequest, *methods: bytes) -> None:

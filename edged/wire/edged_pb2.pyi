@@ -155,14 +155,16 @@ class Offer(_message.Message):
     def __init__(self, name: _Optional[str] = ..., cores: _Optional[float] = ..., workers: _Optional[int] = ..., no_retry: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
-    __slots__ = ("name", "address", "offers")
+    __slots__ = ("name", "address", "offers", "starting")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     OFFERS_FIELD_NUMBER: _ClassVar[int]
+    STARTING_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     offers: _containers.RepeatedCompositeFieldContainer[Offer]
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., offers: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ...) -> None: ...
+    starting: bool
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., offers: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ..., starting: _Optional[bool] = ...) -> None: ...
 
 class Subscribe(_message.Message):
     __slots__ = ("name", "address", "follower")
