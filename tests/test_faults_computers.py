@@ -5,6 +5,8 @@ from collections import Counter
 from contextlib import closing
 from http.client import HTTPConnection
 
+import psutil
+
 from edged.wire import edged_pb2 as pb
 from tests.support.daemons import free_address, simulated, wait_until
 from tests.support.faults import WORK, FaultTestCase
@@ -174,6 +176,34 @@ def work(data):
         (self.folder / "workers-may-load").touch()
         self.assertEqual(peer.receive().response.code, pb.OK)
         self.front.wait_for_computers("slow")
+
+    def test_sighup_during_the_start_is_a_reload_after_it(self):
+        slow = self.slow_computer(wait=False)
+        wait_until((self.folder / "tried").exists)
+        (self.folder / "slow.toml").write_text(WORK)
+        slow.signal(signal.SIGHUP)
+        for name in ("trial-may-end", "workers-may-load"):
+            (self.folder / name).touch()
+        wait_until(lambda: "reloaded; offering work" in slow.log())
+
+    def test_sighup_ends_no_daemon(self):
+        for daemon in (self.controller(), self.dispatcher()):
+            daemon.signal(signal.SIGHUP)
+            wait_until(lambda daemon=daemon: "nothing to reload" in daemon.log())
+            self.assertEqual(daemon.status()["in_flight"], 0)
+
+    def test_sigterm_cuts_short_a_reload_that_hangs(self):
+        (self.folder / "functions.py").write_text(self.SLOW)
+        computer = self.computer("a", WORK)
+        (self.folder / "a.toml").write_text(python("work", "work"))
+        computer.signal(signal.SIGHUP)
+        wait_until((self.folder / "tried").exists)
+        [trial] = psutil.Process(computer.process.pid).children()
+        computer.stop()
+        self.assertFalse(trial.is_running())
+        self.assertIn(
+            "kept the old lambdas: lambdas.work: the computer is stopping", computer.log()
+        )
 
 
 class FailingLambdas(FaultTestCase):

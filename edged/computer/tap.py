@@ -1,7 +1,7 @@
 """twistd edged-computer."""
 
 import os
-import signal
+import threading
 from typing import Any, ClassVar
 
 from twisted.application.service import Service
@@ -36,6 +36,7 @@ class Options(DaemonOptions):
 class ComputerDaemon(Daemon):
     def __init__(self, options: Options, reactor: Any) -> None:
         self._config_path = options["config"] and os.path.abspath(options["config"])
+        self._stopping = threading.Event()
         self._config = self._read_config()
         super().__init__(options, reactor)
         self.handler = self.computer = Computer(
@@ -61,13 +62,18 @@ class ComputerDaemon(Daemon):
 
     def begin(self) -> None:
         self.lambdas = Lambdas(self.computer, self.reactor, self.wire)
-        Deferred.fromCoroutine(self._warm_up())
+        self._warming = Deferred.fromCoroutine(self._warm_up())
         self.computer.start()
         self._announce()
-        signal.signal(signal.SIGHUP, lambda *_: self.reactor.callFromThread(self._ask_reload))
+
+    def reload(self) -> None:
+        self._reloads_asked += 1
+        if self._reloads_asked == 1:
+            Deferred.fromCoroutine(self._reload())
 
     def begin_draining(self) -> None:
         self.computer.draining = True
+        self._stopping.set()
         self._announce()
 
     async def end(self) -> None:
@@ -106,7 +112,7 @@ class ComputerDaemon(Daemon):
         if not self._config_path:
             return ComputerConfig(None, {"echo": EchoLambda()})
         config = load_config(self._config_path)
-        executors.check(config)
+        executors.check(config, self._stopping)
         return config
 
     async def _warm_up(self) -> None:
@@ -117,13 +123,9 @@ class ComputerDaemon(Daemon):
         if self._uplink is not None:
             self._uplink.link.connect()
 
-    def _ask_reload(self) -> None:
-        self._reloads_asked += 1
-        if self._reloads_asked == 1:
-            Deferred.fromCoroutine(self._reload())
-
     async def _reload(self) -> None:
         """One at a time; signals that come meanwhile lead to one more."""
+        await self._warming
         while asked := self._reloads_asked:
             try:
                 config = await self.in_thread(self._read_config)

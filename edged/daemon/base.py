@@ -84,6 +84,10 @@ class Daemon(Service):
     def begin(self) -> None:
         """Start threads, processes, timers and outgoing connections."""
 
+    def reload(self) -> None:
+        """Called for SIGHUP."""
+        log.info("a {role} has nothing to reload", role=self.role)
+
     def begin_draining(self) -> None:
         """Tell the peers, and take no new calls."""
 
@@ -178,14 +182,18 @@ class Daemon(Service):
         return listener
 
 
-def make_daemon(kind: Callable[[Any, Any], Service], options: DaemonOptions) -> Service:
+def make_daemon(kind: Callable[[Any, Any], Daemon], options: DaemonOptions) -> Service:
     """What each plugin's `makeService` does."""
     from twisted.internet import reactor
 
+    # Now, as a computer's trial of its lambdas is slow. The reactor runs only after the start.
+    loop: Any = reactor
+    signal.signal(signal.SIGHUP, lambda *_: loop.callFromThread(lambda: daemon.reload()))
     try:
-        return kind(options, reactor)
+        daemon = kind(options, reactor)
     except EdgedError as error:
         sys.exit(f"edged-{options.role}: {error}")
+    return daemon
 
 
 def _read_tokens(options: DaemonOptions) -> Tokens:

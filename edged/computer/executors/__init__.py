@@ -5,7 +5,9 @@ daemon. Workers import this package too, which is why Twisted is imported only w
 """
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from edged.calls import Offer
@@ -22,7 +24,7 @@ from edged.computer.runner import Executor
 from edged.errors import EdgedError
 
 
-def check(config: ComputerConfig) -> None:
+def check(config: ComputerConfig, stopping: threading.Event | None = None) -> None:
     """Raise EdgedError if a lambda could not start. This blocks, and leaves nothing running."""
     names: dict[Program | HttpLambda, str] = {}
     for name, settings in config.lambdas.items():
@@ -31,13 +33,13 @@ def check(config: ComputerConfig) -> None:
         elif isinstance(settings, HttpLambda):
             names.setdefault(settings, name)
     with ThreadPoolExecutor(math.ceil(usable_cores())) as threads:
-        list(threads.map(_check_one, names, names.values()))
+        list(threads.map(partial(_check_one, stopping), names, names.values()))
 
 
-def _check_one(subject: Program | HttpLambda, name: str) -> None:
+def _check_one(stopping: threading.Event | None, subject: Program | HttpLambda, name: str) -> None:
     try:
         if isinstance(subject, Program):
-            subject.probe()
+            subject.probe(stopping)
         else:
             from edged.computer.executors.http import parse_url
 

@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,7 +50,7 @@ class Program:
         root = Path(edged.__file__).absolute().parent.parent
         return [sys.executable, "-P", "-c", _BOOTSTRAP, json.dumps(orders), str(root)]
 
-    def probe(self) -> None:
+    def probe(self, stopping: threading.Event | None = None) -> None:
         """Start one worker and give it no work. Raise EdgedError if it cannot load its function."""
         # A file, as a pipe would be held open by any process that the import leaves behind.
         with tempfile.TemporaryFile() as answer:
@@ -60,9 +62,7 @@ class Program:
                 env=environment(),
             )
             try:
-                status = process.wait(self.start_timeout)
-            except subprocess.TimeoutExpired:
-                raise EdgedError(self.too_slow_to_load()) from None
+                status = self._wait(process, stopping or threading.Event())
             finally:
                 kill_group(process.pid)
                 process.kill()
@@ -76,6 +76,15 @@ class Program:
 
     def too_slow_to_load(self) -> str:
         return f"{self.target} did not load within {self.start_timeout:g} s"
+
+    def _wait(self, process: subprocess.Popen[bytes], stopping: threading.Event) -> int:
+        give_up_at = time.monotonic() + self.start_timeout
+        while (status := process.poll()) is None:
+            if stopping.wait(0.01):
+                raise EdgedError("the computer is stopping")
+            if time.monotonic() > give_up_at:
+                raise EdgedError(self.too_slow_to_load())
+        return status
 
 
 def program_for(settings: ImageLambda | PythonLambda, cores: float | None) -> Program:

@@ -16,7 +16,7 @@ _PR_SET_PDEATHSIG = 1
 
 def main() -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until a computer is ready to reload.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until the daemon has its own handler.
     plugin = next(word for word in sys.argv if word.startswith("edged-"))
     importlib.import_module(f"edged.{plugin.removeprefix('edged-')}.tap")
     # The cue to start is the conductor's id, which shows that it had not died before the prctl.
