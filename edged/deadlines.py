@@ -3,10 +3,19 @@
 import math
 from typing import Generic, Protocol, TypeVar
 
-from edged.calls import Cancellable
+from edged.calls import Cancellable, Code, Response
 from edged.clock import Clock
 
 _MIN_SCAN_INTERVAL = 0.01
+
+
+def withdrawal(now: float, deadline: float, timeout: float) -> Code:
+    """A caller's own timer fires first, so a call withdrawn at its deadline has timed out."""
+    return Code.DEADLINE_EXCEEDED if deadline - now < min(0.1, 0.1 * timeout) else Code.CANCELLED
+
+
+def nobody(response: Response) -> None:
+    """The `Reply` of a caller that has gone."""
 
 
 class Expiring(Protocol):

@@ -3,11 +3,13 @@
 import math
 from collections import Counter
 
-from edged.calls import OK, Code, Offer, Response
+from edged.calls import OK, Code, Offer, Request, Response
+from edged.client.failover import Failover
 from edged.dispatcher.fleet import GRACE
 from edged.policies import POLICY_NAMES
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
+from edged.wire.connection import Wire
 from tests.support.virtual import VirtualTestCase
 
 
@@ -224,3 +226,16 @@ class Overload(TimedTestCase):
         self.clock.advance(0.2)
         self.assertEqual(second.failures[Code.DEADLINE_EXCEEDED], 1)
         self.assertEqual(len(answers), 1)
+
+    def test_a_call_that_its_client_gives_up_at_the_deadline_counts_as_late_everywhere(self):
+        computer = self.computer("a", 60).server.handler
+        self.dispatch()
+        self.serve("front", self.dispatcher, "dispatcher")
+        client = Failover(Wire(self.clock), {"front": self.connector("front")})
+        self.call(answers := [], client, timeout=0.2)
+        withdrawn = client.handle(Request("work", b"", 0, timeout=0.2), answers.append)
+        self.clock.callLater(0.15, withdrawn.cancel)
+        self.clock.advance(1)
+        self.assertEqual([response.code for response, _ in answers], [Code.DEADLINE_EXCEEDED])
+        for daemon in (self.dispatcher, computer):
+            self.assertEqual(+daemon.failures, {Code.DEADLINE_EXCEEDED: 1, Code.CANCELLED: 1})

@@ -22,7 +22,7 @@ from edged.computer.config import QueueConfig
 from edged.computer.lane import Lane
 from edged.computer.runner import Job, Runner
 from edged.computer.turns import Share
-from edged.deadlines import Deadlines
+from edged.deadlines import Deadlines, nobody, withdrawal
 from edged.telemetry.recorder import Recorder
 
 LOAD_INTERVAL = 1.0
@@ -52,7 +52,10 @@ class _Job(Job):
         self.computer._finished(self, response)
 
     def cancel(self) -> None:
-        self.computer._abandon(self, Response(Code.CANCELLED))
+        if self.reply is not None:
+            self.reply = nobody
+            code = withdrawal(self.computer._seconds(), self.deadline, self.deadline - self.arrival)
+            self.computer._abandon(self, Response(code))
 
     def expire(self) -> None:
         message = (
@@ -257,13 +260,12 @@ class Computer:
 
     def _fail(self, reply: Reply, response: Response) -> None:
         self.failures[response.code] += 1
-        if response.code is not Code.CANCELLED:
-            response.not_run = response.code is Code.UNAVAILABLE
-            response.responder = self.name
-            response.load = self.load
-            response.backlog = self._backlog
-            response.present = self.present
-            reply(response)
+        response.not_run = response.code is Code.UNAVAILABLE
+        response.responder = self.name
+        response.load = self.load
+        response.backlog = self._backlog
+        response.present = self.present
+        reply(response)
 
     def _sample_load(self) -> None:
         self.load = max((meter() for meter in self._meters), default=0.0)

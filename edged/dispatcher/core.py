@@ -19,7 +19,7 @@ from edged.calls import (
     quoted,
 )
 from edged.clock import Clock
-from edged.deadlines import Deadlines
+from edged.deadlines import Deadlines, nobody, withdrawal
 from edged.dispatcher.pool import Pool
 from edged.dispatcher.roster import Roster
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
@@ -79,11 +79,14 @@ class _Forwarding(Call):
             self.dispatcher._failed(self, response)
 
     def cancel(self) -> None:
-        self.dispatcher._abandon(self, Response(Code.CANCELLED))
+        if self.reply is not None:
+            self.reply = nobody
+            code = withdrawal(self.dispatcher.clock.seconds(), self.deadline, self.request.timeout)
+            self.dispatcher._abandon(self, Response(code))
 
     def expire(self) -> None:
-        where = f" at {self.computer.name}" if self.computer else ""
-        message = f"the deadline passed while the call was waiting{where}"
+        where = self.computer.name if self.computer else "any computer"
+        message = f"the deadline passed with no answer from {where}"
         self.dispatcher._abandon(self, Response(Code.DEADLINE_EXCEEDED, message=message))
 
 
@@ -328,8 +331,7 @@ class Dispatcher:
         self.bytes_in_flight -= call.size
         failure.loss = None  # It described our connection, not the caller's.
         self.failures[failure.code] += 1
-        if failure.code is not Code.CANCELLED:
-            reply(failure)
+        reply(failure)
 
     def _refuse(self, reply: Reply, response: Response) -> None:
         self.failures[response.code] += 1
