@@ -97,6 +97,8 @@ class Telemetry(SynchronousTestCase):
         self.assertLess(self.path.stat().st_size, 1_300_000)
         self.assertEqual(self.sql("SELECT min(time), max(time) FROM events"), [(15, 19)])
 
-    def test_retention_needs_a_unit(self):
-        for text in ("100", "5 kB", "soon"):
+    def test_retention_needs_a_unit_that_leaves_no_doubt(self):
+        for text in ("100", "5 kB", "soon", "500M", "0d", "500Mb", "-1d"):
             self.assertRaises(EdgedError, Retention.parse, text)
+        kept = [str(Retention.parse(text)) for text in ("500mb", "1G", "30m", "7 days")]
+        self.assertEqual(kept, ["500 MB", "1000 MB", "0.5 hours", "168 hours"])

@@ -127,6 +127,8 @@ class Daemon(Service):
             log.info("serving HTTP on {address}", address=self.http.address)
         if self.writer is not None:
             self.writer.start()
+            if self.options["retention"]:
+                log.info("keeping the last {amount} of records", amount=self.options["retention"])
         self.begin()
         tune_memory()
         log.info(

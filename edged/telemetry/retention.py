@@ -2,6 +2,7 @@
 
 import math
 import sqlite3
+from contextlib import suppress
 from dataclasses import dataclass
 
 from edged.errors import EdgedError
@@ -11,6 +12,7 @@ MIN_SIZE = 1_000_000
 _TABLES = ("calls", "dispatches", "executions", "loads", "events")
 _SCAN = 50_000  # Rows looked at in one batch: there is no index on time.
 _SHARE_FREED = 0.02
+_ADVICE = "write a size (500MB) or an age (7d)"
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,22 @@ class Retention:
         """A size such as "500 MB", or an age such as "7 d"."""
         text = text.strip()
         if not text[-1:].isalpha():
-            raise EdgedError(f"{text!r} needs a unit: write a size (500MB) or an age (7d)")
-        if not text.endswith("B"):
-            return cls(age=units.duration(text))
-        if units.size(text) < MIN_SIZE:
+            raise EdgedError(f"{text!r} needs a unit: {_ADVICE}")
+        if text.endswith("M"):  # Taking one for the other would delete records.
+            raise EdgedError(f"{text!r} could be megabytes or minutes: write MB or min")
+        with suppress(EdgedError):
+            if age := units.duration(text):
+                return cls(age=age)
+        try:
+            size = units.size(text)
+        except EdgedError:
+            raise EdgedError(f"{text!r} is not an amount to keep: {_ADVICE}") from None
+        if size < MIN_SIZE:
             raise EdgedError(f"{text!r} is less than the 1 MB that a database needs")
-        return cls(size=units.size(text))
+        return cls(size=size)
+
+    def __str__(self) -> str:
+        return f"{self.size / 1e6:g} MB" if self.size < math.inf else f"{self.age / 3600:g} hours"
 
     def apply(self, connection: sqlite3.Connection, now: float) -> None:
         """SQLite reuses the freed pages. It does not shrink a file that is already larger."""
