@@ -39,10 +39,14 @@ class SeveralProcesses(DaemonTestCase):
     def test_a_follower_is_replaced_and_does_not_outlive_the_first(self):
         dispatcher = self.dispatcher("--processes", 2)
         first = self.follower(dispatcher)
+        codes = [self.peer(dispatcher).call("echo").code for _ in range(30)]
+        refused = {"OK": 0, "UNKNOWN_LAMBDA": len(codes)}
+        wait_until(lambda: all(dispatcher.status()["calls"] == refused for _ in range(20)))
         first.kill()
         wait_until(lambda: "will be replaced" in dispatcher.log())
         second = self.follower(dispatcher)
         self.assertNotEqual(second.pid, first.pid)
+        self.assertEqual([dispatcher.status()["calls"] for _ in range(20)], [refused] * 20)
         dispatcher.kill()
 
         def ended():

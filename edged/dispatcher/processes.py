@@ -24,6 +24,7 @@ FOLLOWER_VARIABLE = "EDGED_DISPATCHER_FOLLOWER"
 SWAP_INTERVAL = 0.25
 RESTART_DELAY = 1.0
 _COUNTERS_FD = 3
+_CUMULATIVE = ("calls", "retries", "rows_written", "rows_dropped", "durations")
 _TWISTD = "from twisted.scripts.twistd import run; run()"
 
 Counters = dict[str, Any]  # Numbers, and lists and dictionaries of them.
@@ -132,6 +133,7 @@ class Leader(Alone):
         self._own = own
         self._wanted = followers
         self._children: list[_Child] = []
+        self._departed: Counters = {}  # Kept, since to Prometheus a fall means a restart.
         self._folder = os.getcwd()  # Relative paths in the flags start here.
         self._restarter = Ticker(daemon.clock, RESTART_DELAY, self._fill)
 
@@ -140,11 +142,11 @@ class Leader(Alone):
         self._restarter.start()
 
     def others(self) -> Counters:
-        return functools.reduce(add, (child.counters for child in self._children), {})
+        return functools.reduce(add, (child.counters for child in self._children), self._departed)
 
     def all_but(self, asker: _Child) -> Counters:
         counters = (child.counters for child in self._children if child is not asker)
-        return functools.reduce(add, counters, self._own())
+        return functools.reduce(add, counters, add(self._own(), self._departed))
 
     def stop(self) -> Deferred[Any]:
         self._restarter.stop()
@@ -154,6 +156,8 @@ class Leader(Alone):
 
     def child_ended(self, child: _Child) -> None:
         self._children.remove(child)
+        lasting = {key: child.counters[key] for key in _CUMULATIVE if key in child.counters}
+        self._departed = add(self._departed, lasting)
         if not self._daemon.draining:
             log.warn("one of the dispatcher's processes ended, and will be replaced")
 
