@@ -24,6 +24,7 @@ from tests.support.daemons import (
 class Deployment(DaemonTestCase):
     def test_started_in_any_order_they_carry_a_call_and_record_it(self):
         controller = self.controller(start=False)
+        (self.folder / "dispatcher.db.table").touch()  # An empty table is as good as none.
         dispatcher = self.dispatcher("--controller", controller.address, "--policy", "est")
         computer = self.computer("c", simulated(0.2) + ECHO, "--controller", controller.address)
         for daemon in (dispatcher, computer):
@@ -94,6 +95,10 @@ class Deployment(DaemonTestCase):
                 self.assertEqual((answer.id, answer.response.code), (frame_id, pb.BAD_INPUT))
                 self.assertIn(cause, answer.response.message)
                 self.assertIsNone(peer.receive())
+        for start, cause in ((b"\x16\x03\x01\x02\0", "TLS came"), (b"POST /function", "--http")):
+            with closing(Peer(computer.address)) as peer:
+                peer.socket.sendall(start)
+                self.assertIn(cause, peer.receive().response.message)
         self.assertEqual(self.peer(computer).call("echo").code, pb.OK)
 
 
@@ -121,6 +126,7 @@ class StartUp(DaemonTestCase):
             ("controller", ["--listen", f"127.0.0.1:{taken.getsockname()[1]}"], "already in use"),
             ("controller", ["--db", "notes.db"], "not an edged database"),
             ("computer", ["--config", "bad.toml"], "kind"),
+            ("controller", ["--token", "SECRET"], "no such token file: give its path"),
             ("dispatcher", ["--policy", "ets"], "est"),
             ("dispatcher", ["--timeout", "soon"], "--timeout"),
             ("dispatcher", ["--computer", "nowhere"], "not an address"),
@@ -130,4 +136,5 @@ class StartUp(DaemonTestCase):
             [line] = result.stderr.decode().splitlines()
             self.assertEqual(result.returncode, 1)
             self.assertIn(cause, line)
+            self.assertNotIn("SECRET", line)
         self.assertEqual(sorted(os.listdir(self.folder)), ["bad.toml", "notes.db"])

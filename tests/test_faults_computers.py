@@ -139,7 +139,7 @@ class PlannedChanges(FaultTestCase):
 
 
 class Starting(FaultTestCase):
-    """The first import, which is the daemon's trial, waits for one file and the rest for another."""
+    """The first import, the daemon's trial, waits for one file, and later ones for another."""
 
     SLOW = """
 import pathlib, time

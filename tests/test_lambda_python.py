@@ -216,6 +216,8 @@ class Check(SynchronousTestCase):
         for source, cause in [
             ("", "has no attribute 'handler'"),
             ("handler = 3", "not callable"),
+            ("async def handler(data): pass", "is async"),
+            ("def handler(event, context): pass", "just the input: .*'context'"),
             ("def handler(:", "SyntaxError"),
             ("import os; os._exit(4)", "exited with status 4"),
         ]:

@@ -149,6 +149,7 @@ class Meaning(SiteCase):
             (post(b"x", "/function/a", "Transfer-Encoding: chunked"), 400, b"well-formed"),
             (post(length="9" * 5000), 400, b"well-formed"),
             (get("/healthz", *["A: b"] * 102), 400, b"100 headers"),
+            (b"\0\0\0\2B\0", 400, b"plain HTTP"),
             (b"x" * 20_000, 400, b"well-formed"),
             (CHUNKED + b"zz\r\n", 400, b"well-formed"),
             (CHUNKED + b"0\r\n" + b"a\r\n" * 1000, 400, b"well-formed"),

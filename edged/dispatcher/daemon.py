@@ -8,7 +8,7 @@ from typing import Any
 from edged.calls import Announcement, Offer
 from edged.clock import Ticker
 from edged.computer.cpu import CpuMeter
-from edged.daemon.base import Daemon
+from edged.daemon.base import Daemon, log
 from edged.daemon.listener import Sharing
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher, Limits
@@ -29,6 +29,8 @@ _MAX_DESCRIBED = 1000  # Computers in a status.
 
 
 class DispatcherDaemon(Daemon):
+    options: Options
+
     def __init__(self, options: Options, reactor: Any) -> None:
         make_policy = guard(load_policy(options["policy"], options.policy_options))
         self._follows = FOLLOWER_VARIABLE in os.environ
@@ -89,6 +91,8 @@ class DispatcherDaemon(Daemon):
         return super().hindrance or ("" if usable else "no computer is ready for calls")
 
     def begin(self) -> None:
+        if not (self._uplink or self.options.computers or self.options["phantoms"]):
+            log.warn("with neither --controller nor --computer, every call will be refused")
         add_phantoms(self.dispatcher.roster, self.options["phantoms"] or 0)
         self._fleet.start(self._table.remembered if self._table else ())
         self._fleet_changed()

@@ -180,7 +180,7 @@ class Fleet:
         remote.listed = True
         remote.link.persistent = remote.link.watchful = len(self.remotes) <= WARM_LINKS
         self._enrol(remote, announcement.offers)
-        if remote.link.persistent or remote.down:
+        if remote.link.persistent or remote.down or remote.starting:
             remote.link.connect()
 
     def _enrol(self, remote: _Remote, offers: tuple[Offer, ...]) -> None:

@@ -146,7 +146,7 @@ class Leader(Alone):
 
     def all_but(self, asker: _Child) -> Counters:
         counters = (child.counters for child in self._children if child is not asker)
-        return functools.reduce(add, counters, add(self._own(), self._departed))
+        return functools.reduce(add, [self._departed, *counters], self._own())
 
     def stop(self) -> Deferred[Any]:
         self._restarter.stop()

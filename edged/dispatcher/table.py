@@ -55,11 +55,12 @@ class TableFile:
 
 
 def load_table(path: Path, controller: str) -> list[Announcement]:
-    """Empty if there is no file, or it came from another controller."""
+    """Empty if the file is missing or empty, or came from another controller."""
     try:
         heading, _, body = path.read_text("utf-8").partition("\n")
-        if not heading.startswith(_heading("")):
-            raise EdgedError(f"{path} is not a dispatcher's table: name another with --table")
+        if (heading or body) and not heading.startswith(_heading("")):
+            advice = "delete it, or name another with --table"
+            raise EdgedError(f"{path} is not a dispatcher's table: {advice}")
         if heading != _heading(controller):
             return []
         table = json_format.Parse(body, pb.Membership(), ignore_unknown_fields=True)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 IDLE_TIME = 75.0  # Longer than the minute for which load balancers keep a connection.
 _SHORT_READ, _LONG_READ = 16 * 1024, 512 * 1024
 _MAX_BACKLOG = 16 * 1024
+_FOREIGN = (b"\0", b"\x16")  # How the wire and TLS begin.
 
 
 class State(Enum):
@@ -67,7 +68,10 @@ class Session(Connection):
 
     def dataReceived(self, data: bytes) -> None:
         self.received += len(data)
-        if self.state is READING:
+        if self.received == len(data) and data[:1] in _FOREIGN:
+            # Neither would ever end a line, so the peer would wait in vain.
+            self.refuse(Refusal(Code.BAD_INPUT, "this port takes plain HTTP"))
+        elif self.state is READING:
             self._read(data)
         elif self.state in (CALLING, SENDING):
             # Reading goes on, within a bound, since only so is a hang-up noticed.

@@ -38,6 +38,10 @@ class Tokens:
 
 def read_token(path: str | None, variable: str = CLIENT_TOKEN_VARIABLE) -> str:
     """The token in a file if one is named, or else in the environment; empty if there is none."""
+    if path and not (os.path.exists(path) or os.path.isdir(os.path.dirname(path))):
+        # `--token SECRET` is taken for `--token-file SECRET`, so the name may be the token.
+        kind = "node token" if variable == NODE_TOKEN_VARIABLE else "token"
+        raise EdgedError(f"no such {kind} file: give its path, or the token itself in {variable}")
     token = (read_text(path) if path else os.environ.get(variable, "")).strip()
     if path and not token:
         raise EdgedError(f"{path}: the token file is empty")

@@ -13,7 +13,7 @@ from edged.clock import Clock
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.backlog import Backlog
-from edged.wire.framing import DEFAULT_MAX_FRAME, Buffer, FrameReader
+from edged.wire.framing import DEFAULT_MAX_FRAME, PREFIX, Buffer, FrameReader
 
 # A short read bounds how long one peer's frames hold the reactor. A long frame is read faster.
 _SHORT_READ = 16 * 1024
@@ -130,7 +130,7 @@ class Connection(Protocol):
         if reader.oversize:
             limit = self.wire.max_frame
             cause = f"frame too large: {reader.oversize} bytes, where the limit is {limit}"
-            self.bad_frame(reader.head(), cause)
+            self.bad_frame(reader.head(), _foreign(reader.oversize) or cause)
         elif self._socket is not None:
             self.transport.bufferSize = max(_SHORT_READ, min(reader.missing, _LONG_READ))
 
@@ -280,3 +280,13 @@ class Connection(Protocol):
         if change:
             self.unsent += change
             self.unsent_changed(change)
+
+
+def _foreign(length: int) -> str:
+    """The cause, if what was taken for a frame's length is the start of another protocol."""
+    start = PREFIX.pack(length)
+    if start.startswith(b"\x16\x03"):
+        return "TLS came to a port that has none"
+    if start in (b"GET ", b"POST", b"HEAD", b"PUT "):
+        return "HTTP came to the port of --listen, not of --http"
+    return ""

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib
+import inspect
 import json
 import os
 import signal
@@ -78,7 +79,19 @@ def _load(target: str, arguments: list[str] | None) -> Function:
     if not callable(found):
         raise EdgedError(f"{target} is not callable: its type is {type(found).__name__}")
     function: Function = found if arguments is None else found(*arguments)
+    _check_callable(target, function)
     return function
+
+
+def _check_callable(target: str, function: Function) -> None:
+    """One that no call could succeed with must not replace a working lambda."""
+    if inspect.iscoroutinefunction(function):
+        raise EdgedError(f"{target} is async: call it from a plain function with asyncio.run")
+    try:
+        with suppress(ValueError):  # Some built-in functions have no signature.
+            inspect.signature(function, follow_wrapped=False).bind(b"")
+    except TypeError as error:
+        raise EdgedError(f"{target} cannot be called with just the input: {error}") from None
 
 
 def _run(function: Function, data: bytes) -> tuple[Code, bytes]:
