@@ -62,6 +62,10 @@ class Deployment(DaemonTestCase):
         for where, command, expected in typed:
             for machine in machines.values() if where == "all" else [machines[where]]:
                 self.type(machine, command, expected)
+        # A reload must not end a computer that is still starting.
+        west = machines["west"]
+        self.type(west, "systemctl restart edged-computer && systemctl reload edged-computer", "")
+        self.type(west, 'cat "$LOGS/edged-computer.log"', "...reloaded; offering echo...")
         if shutil.which("systemd-analyze"):
             verdict = machines["hub"].run(
                 "mount -t tmpfs none /run && systemd-analyze verify /etc/systemd/system/edged-*"
