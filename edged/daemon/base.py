@@ -3,7 +3,7 @@
 import signal
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
@@ -26,6 +26,9 @@ from edged.wire.address import parse_address
 from edged.wire.connection import Wire
 from edged.wire.server import MAX_CONNECTIONS, Server
 from edged.wire.tls import Tls
+
+if TYPE_CHECKING:
+    from edged.web.site import Site
 
 DRAIN_TIME = DEFAULT_TIMEOUT
 _LINGER = 0.2  # For calls that were already on their way when we said that we are stopping.
@@ -59,6 +62,7 @@ class Daemon(Service):
         self.recorder: Recorder = self.writer or NullRecorder()
         self.listener = self._listen(options["listen"], sharing)
         self.http = self._listen(options["http"], sharing) if options["http"] else None
+        self._site: Site | None = None
         self.address = (
             parse_address(options["advertise"]).text
             if options["advertise"]
@@ -123,7 +127,7 @@ class Daemon(Service):
         if self.http is not None:
             from edged.web import make_site
 
-            self.http.factory = make_site(self)
+            self.http.factory = self._site = make_site(self)
             log.info("serving HTTP on {address}", address=self.http.address)
         if self.writer is not None:
             self.writer.start()
@@ -153,14 +157,16 @@ class Daemon(Service):
         self.begin_draining()
         for listener in filter(None, (self.listener, self.http)):
             await listener.stop()
-        self._tell_site("close_idle")
+        if self._site is not None:
+            self._site.close_idle()
         await deferLater(self.reactor, _LINGER if self.server.sessions else 0)
         await self._wait_for(lambda: not self.in_flight, DRAIN_TIME)
         await self.end()
-        servers = [self.server, *([self.http.factory] if self.http else [])]
+        servers: list[Server | Site] = [self.server, *filter(None, [self._site])]
         await self._wait_for(lambda: not any(server.unsent for server in servers), _FLUSH_TIME)
         self.server.close_all()
-        self._tell_site("close_all")
+        if self._site is not None:
+            self._site.close_all()
         await self._wait_for(lambda: not self.server.sessions, _LINGER)
         if self.writer is not None:
             await self.in_thread(self.writer.stop)
@@ -169,10 +175,6 @@ class Daemon(Service):
         give_up_at = self.clock.seconds() + limit
         while not condition() and self.clock.seconds() < give_up_at:
             await deferLater(self.reactor, _POLL)
-
-    def _tell_site(self, method: str) -> None:
-        if self.http is not None and hasattr(self.http.factory, method):
-            getattr(self.http.factory, method)()
 
     def _listen(self, address: str, sharing: Sharing) -> Listener:
         listener = Listener(self.reactor, address, self.tls, sharing)
