@@ -17,8 +17,8 @@ from edged.wire.framing import DEFAULT_MAX_FRAME, PREFIX, Buffer, FrameReader
 
 # A short read bounds how long one peer's frames hold the reactor. A long frame is read faster.
 _SHORT_READ = 16 * 1024
-_LONG_READ = 512 * 1024
-_EXTRA_READS = 32
+_LONG_READ = 256 * 1024
+_EXTRA_READS = 24  # Of a shared connection, in one turn of the reactor.
 _SLICE = 64 * 1024
 _MAX_GATHERED = 16  # More would save little, and keep the peer idle while we work.
 _IN_KERNEL = 128 * 1024  # Unsent bytes of a shared connection.
