@@ -12,8 +12,9 @@ from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.framing import FrameReader
 from tools.bench.generator import closed_loop, connect, status, wait_serving
-from tools.bench.rig import ECHO, REST, Rig, Server, wait_until
+from tools.bench.rig import ECHO, REST, Rig, Server
 from tools.bench.rounds import Plan, print_table, spread
+from tools.launching import wait_until
 
 _REPORT = codec.control_frame(pb.Frame(load_report=pb.LoadReport(load=0.5)))
 

@@ -10,8 +10,9 @@ from functools import partial
 from edged.errors import EdgedError
 from tools.bench import peers
 from tools.bench.generator import Measure, closed_loop, status, wait_serving
-from tools.bench.rig import ALL, ECHO, Rig, Server, program, wait_until
+from tools.bench.rig import ALL, ECHO, Rig, Server, program
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
+from tools.launching import wait_until
 
 IN_FLIGHT = 64
 _BUSY = "cores used: it, the load"

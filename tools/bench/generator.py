@@ -13,7 +13,8 @@ from edged.errors import EdgedError
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.framing import PREFIX, Buffer, FrameReader
-from tools.bench.rig import Server, wait_until
+from tools.bench.rig import Server
+from tools.launching import wait_until
 
 _LONG_READ = 2**20
 

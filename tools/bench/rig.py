@@ -6,8 +6,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +14,11 @@ from pathlib import Path
 import psutil
 
 from edged.errors import EdgedError
+from tools.launching import PATIENCE, TWISTD, clean_environment, wait_until
 
 _CORES = sorted(os.sched_getaffinity(0))
 ALL, SUBJECT, REST = set(_CORES), set(_CORES[:1]), set(_CORES[1:] or _CORES)
 ECHO = '[lambdas.echo]\nkind = "echo"\n'
-_TWISTD = "from twisted.scripts.twistd import run; run()"
 # An idle virtual core wakes slowly. This runs only when nothing else wants the core.
 _SPIN = """
 import os
@@ -40,14 +39,6 @@ def free_port() -> int:
                 continue
         return port
     raise EdgedError("no free port from 30000 to 32000")
-
-
-def wait_until(condition: Callable[[], object], what: str) -> None:
-    give_up_at = time.monotonic() + 60
-    while not condition():
-        if time.monotonic() > give_up_at:
-            raise EdgedError(f"gave up waiting for {what}")
-        time.sleep(0.01)
 
 
 def program(name: str) -> str:
@@ -83,7 +74,7 @@ class Server:
 
     def stop(self) -> None:
         self.process.terminate()
-        self.process.wait(60)
+        self.process.wait(PATIENCE)
 
 
 class Rig(ExitStack):
@@ -98,11 +89,12 @@ class Rig(ExitStack):
             self.start([sys.executable, "-c", _SPIN], 0, {core})
 
     def start(self, command: Iterable[str], port: int, cores: set[int]) -> Server:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("EDGED_")}
         os.sched_setaffinity(0, cores)  # The child inherits it.
         try:
             with (self.folder / f"{port}.log").open("ab") as log:
-                process = subprocess.Popen(list(command), env=environment, stdout=log, stderr=log)
+                process = subprocess.Popen(
+                    list(command), env=clean_environment(), stdout=log, stderr=log
+                )
         finally:
             os.sched_setaffinity(0, REST)
         server = Server(process, port)
@@ -121,7 +113,7 @@ class Rig(ExitStack):
     def daemon(self, role: str, *flags: str, cores: set[int] = SUBJECT) -> Server:
         port = free_port()
         place = ["--listen", f"127.0.0.1:{port}", "--db", str(self.folder / f"{port}.db")]
-        command = [sys.executable, "-c", _TWISTD, "-n", f"edged-{role}", *place, *flags]
+        command = [sys.executable, *TWISTD, f"edged-{role}", *place, *flags]
         return self.serve(command, port, cores)
 
     def computer(self, config: str, *flags: str, cores: set[int] = REST) -> Server:

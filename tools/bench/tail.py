@@ -15,8 +15,9 @@ from random import Random
 from edged.analysis.figures import new_figure, save
 from tools.bench import peers
 from tools.bench.generator import status
-from tools.bench.rig import ALL, Rig, free_port, wait_until
+from tools.bench.rig import ALL, Rig, free_port
 from tools.bench.rounds import Plan, print_table, ratios, spread
+from tools.launching import wait_until
 
 # Cores and speed: a server, a desktop and two boards.
 COMPUTERS = ((4, 2e9), (2, 1e9), (2, 0.5e9), (1, 0.5e9))

@@ -12,8 +12,9 @@ from pathlib import Path
 from random import Random
 
 from tools.chaos import rounds
-from tools.chaos.nodes import Cluster, Process, wait_until
+from tools.chaos.nodes import Cluster, Process
 from tools.chaos.reconcile import NO_RETRY, Findings, reconcile
+from tools.launching import wait_until
 
 MAX_MEGABYTES = 300
 MAX_GROWTH = 10  # Megabytes, from the first half of the run to the second.

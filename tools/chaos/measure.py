@@ -16,9 +16,10 @@ from pathlib import Path
 import numpy
 
 from tools.chaos import nuisances
-from tools.chaos.nodes import Cluster, wait_until
+from tools.chaos.nodes import Cluster
 from tools.chaos.rounds import FAULTS
 from tools.chaos.traffic import Answer, Traffic
+from tools.launching import wait_until
 
 CORES, SERVICE_TIME, COMPUTERS = 4, 0.02, 2
 CAPACITY = COMPUTERS * CORES / SERVICE_TIME
@@ -69,9 +70,9 @@ def rude_clients(cluster: Cluster) -> None:
     # In this process, they would delay the well-behaved client by holding Python's lock.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as elsewhere:
         elsewhere.submit(time.sleep, 0).result()
-        for name, rate in (("echo", 200), ("work", 0.2 * CAPACITY)):
+        for name, rate in (("echo", 200), ("work", 0.05 * CAPACITY), ("work", 0.2 * CAPACITY)):
             for what, nuisance in nuisances.NUISANCES[name].items():
-                with _watched(cluster, f"{name}, {what}", name, rate):
+                with _watched(cluster, f"{name} at {rate:g}/s, {what}", name, rate):
                     elsewhere.submit(nuisances.misbehave, nuisance, front.front.target).result()
                 wait_until(lambda: front.status()["connections"] < 3, "them to leave")
 

@@ -1,13 +1,12 @@
 """Daemons on loopback, each behind relays, that can be killed, frozen and cut off."""
 
 import json
-import os
 import re
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,17 +15,7 @@ from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.framing import FrameReader
 from tools.chaos.relay import Relay, connect
-
-PATIENCE = 60.0
-_TWISTD = "from twisted.scripts.twistd import run; run()"
-
-
-def wait_until(condition: Callable[[], object], what: str) -> None:
-    give_up_at = time.monotonic() + PATIENCE
-    while not condition():
-        if time.monotonic() > give_up_at:
-            raise TimeoutError(f"gave up waiting for {what}")
-        time.sleep(0.05)
+from tools.launching import PATIENCE, TWISTD, clean_environment, wait_until
 
 
 class Process:
@@ -42,9 +31,10 @@ class Process:
         self._command = [sys.executable, *arguments, "--db", str(self.db)]
 
     def start(self) -> None:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("EDGED_")}
         with self.log.open("a") as log:
-            self.process = subprocess.Popen(self._command, env=environment, stdout=log, stderr=log)
+            self.process = subprocess.Popen(
+                self._command, env=clean_environment(), stdout=log, stderr=log
+            )
         self.starts += 1
 
     def check_running(self) -> None:
@@ -87,9 +77,7 @@ class Node(Process):
         place = ["--name", name, "--listen", "127.0.0.1:0"]
         place += [] if direct else ["--advertise", self.front.address]
         joining = ["--controller", self.uplink.address] if controller else []
-        super().__init__(
-            folder, name, ["-c", _TWISTD, "-n", f"edged-{role}", *place, *joining, *flags]
-        )
+        super().__init__(folder, name, [*TWISTD, f"edged-{role}", *place, *joining, *flags])
 
     def wait_started(self) -> None:
         def addresses() -> list[str]:

@@ -1,0 +1,23 @@
+"""What the benchmarks and the chaos run share in starting daemons."""
+
+import os
+import time
+from collections.abc import Callable
+
+from edged.errors import EdgedError
+
+PATIENCE = 60.0
+TWISTD = ("-c", "from twisted.scripts.twistd import run; run()", "-n")  # Python's arguments.
+
+
+def clean_environment() -> dict[str, str]:
+    """Without the user's tokens and addresses."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")}
+
+
+def wait_until(condition: Callable[[], object], what: str) -> None:
+    give_up_at = time.monotonic() + PATIENCE
+    while not condition():
+        if time.monotonic() > give_up_at:
+            raise EdgedError(f"gave up waiting for {what}")
+        time.sleep(0.01)
