@@ -97,9 +97,7 @@ class Connection(Protocol):
     def share(self) -> None:
         """From now on keep the kernel's buffers short, since in them no frame can pass another."""
         self.shared = True
-        with suppress(AttributeError, OSError):  # It is not TCP.
-            bare = getattr(self.transport, "transport", self.transport).getHandle()  # Under TLS.
-            bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _IN_KERNEL)
+        self._leave_to_kernel(_IN_KERNEL)
 
     def dataReceived(self, data: bytes) -> None:
         self.received += len(data)
@@ -191,7 +189,8 @@ class Connection(Protocol):
                 sent += self._take_from_backlog()
                 continue
             data = memoryview(queue.popleft())
-            taken = self._send_directly([data])
+            is_bulk = self.shared and self._socket is not None and len(data) > 4 * _IN_KERNEL
+            taken = self._send_bulk(data) if is_bulk else self._send_directly([data])
             if taken < len(data):
                 # The transport must hold something for the reactor to watch the socket.
                 piece = bytes(data[taken : taken + (1 if self._socket else _SLICE)])
@@ -265,6 +264,18 @@ class Connection(Protocol):
         self._account(left)
         if not self._blocked:
             self.resumeProducing()
+
+    def _send_bulk(self, data: memoryview) -> int:
+        """Nothing can pass a frame that has begun, so the kernel may hold all but its end."""
+        self._leave_to_kernel(len(data))
+        taken = self._send_directly([data[:-_IN_KERNEL]])
+        self._leave_to_kernel(_IN_KERNEL)
+        return taken
+
+    def _leave_to_kernel(self, unsent: int) -> None:
+        with suppress(AttributeError, OSError):  # It is not TCP.
+            bare = getattr(self.transport, "transport", self.transport).getHandle()  # Under TLS.
+            bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
 
     def _send_directly(self, parts: list[Buffer]) -> int:
         """Saves the copy, the two epoll changes and the reactor turn of `transport.write`."""
