@@ -9,7 +9,7 @@ from edged.calls import Cancellable, Code, Response
 from edged.web import answers
 from edged.web.answers import Answer, Refusal
 from edged.web.parser import HttpRequest, Parser
-from edged.wire.connection import Connection
+from edged.wire.sender import Sender
 from edged.wire.server import LINGER, MIN_PROGRESS, STALL_TIME
 
 if TYPE_CHECKING:
@@ -32,13 +32,14 @@ class State(Enum):
 READING, CALLING, SENDING, DISCARDING, CLOSED = State
 
 
-class Session(Connection):
+class Session(Sender):
     """It writes as the wire's connections do: straight to the socket, and without copies."""
 
     def __init__(self, site: "Site") -> None:
         super().__init__(site.wire)
         self.site = site
         self.state = READING
+        self.received = 0  # Bytes, ever.
         self.held = 0  # Bytes of the request being read, or of the answer being sent.
         self.since = site.now  # The last change of state, or the last sign of progress.
         self._progress = 0  # As it was then.
@@ -56,6 +57,7 @@ class Session(Connection):
 
     def connectionMade(self) -> None:
         super().connectionMade()
+        self._read_by(_SHORT_READ)
         # A connection carries one call at a time, so all those of a host take turns as one client.
         host = getattr(self.transport.getPeer(), "host", "")
         self._client = zlib.crc32(host.encode()) | 2**31

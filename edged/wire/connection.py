@@ -1,27 +1,18 @@
-"""What both ends of a connection share: reading frames, and writing them with few system calls."""
+"""What both ends of a connection share: reading frames, on top of a `Sender`."""
 
-import socket
-from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
-
-from twisted.internet.abstract import FileDescriptor
-from twisted.internet.protocol import Protocol
 
 from edged.clock import Clock
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
-from edged.wire.backlog import Backlog
 from edged.wire.framing import DEFAULT_MAX_FRAME, PREFIX, Buffer, FrameReader
+from edged.wire.sender import Sender
 
 # A short read bounds how long one peer's frames hold the reactor. A long frame is read faster.
 _SHORT_READ = 16 * 1024
 _LONG_READ = 256 * 1024
 _EXTRA_READS = 24  # Of a shared connection, in one turn of the reactor.
-_SLICE = 64 * 1024
-_MAX_GATHERED = 16  # More would save little, and keep the peer idle while we work.
-_IN_KERNEL = 128 * 1024  # Unsent bytes of a shared connection.
 
 
 @dataclass(eq=False)
@@ -33,7 +24,7 @@ class Wire:
     token: str = field(default="", repr=False)  # Presented to the peers that we connect to.
     max_frame: int = DEFAULT_MAX_FRAME
     # While one read's frames are handled, what they cause is gathered here and then sent together.
-    corked: list["Connection"] | None = None
+    corked: list[Sender] | None = None
 
     def cork_for_this_turn(self) -> None:
         """Gather across reads too, until the event loop has handled all that is ready."""
@@ -46,25 +37,13 @@ class Wire:
             connection.send_gathered()
 
 
-class Connection(Protocol):
-    """Keeps unsent bytes itself, as references, and gives the transport a slice at a time."""
-
-    transport: Any
-
+class Connection(Sender):
     def __init__(self, wire: Wire) -> None:
-        self.wire = wire
+        super().__init__(wire)
         self.reader = FrameReader(wire.max_frame)
-        self.open = False
         self.paused = False  # Whether reading is.
-        self.shared = False  # Whether it carries the calls of a dispatcher's clients.
         self.received = 0  # Bytes, ever.
-        self.unsent = 0
-        self.backlog = Backlog()
-        self._queue: deque[Buffer] = deque()  # What is left of the frames that are being sent.
-        self._gathered: list[Buffer] = []
-        self._blocked = False
         self._reading_on = False
-        self._socket: Any = None  # Only where the transport adds nothing to the bytes.
 
     def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
         raise NotImplementedError
@@ -73,31 +52,14 @@ class Connection(Protocol):
         """Stop reading frames. `head` holds at least the first bytes of the bad one."""
         raise NotImplementedError
 
-    def unsent_changed(self, change: int) -> None:
-        """Called only while the peer reads more slowly than we write."""
-
     def connectionMade(self) -> None:
-        self.open = True
-        transport = self.transport
-        if hasattr(transport, "setTcpNoDelay") and hasattr(transport.getHost(), "port"):
-            transport.setTcpNoDelay(True)
-        # Not tcp.Connection: importing that loads OpenSSL, which `edged call` should not wait for.
-        if isinstance(transport, FileDescriptor) and not getattr(transport, "TLS", True):
-            self._socket = self.transport.getHandle()
-            transport.bufferSize = _SHORT_READ
-        # As a pull producer we hear each time the transport is empty, when a direct send is safe.
-        transport.registerProducer(self, streaming=self._socket is None)
+        super().connectionMade()
+        if self._socket is not None:
+            self.transport.bufferSize = _SHORT_READ
 
     def connectionLost(self, reason: Any = None) -> None:
-        self.open = False
-        self._socket = None
         self.reader.stop()
-        self._discard_unsent()
-
-    def share(self) -> None:
-        """From now on keep the kernel's buffers short, since in them no frame can pass another."""
-        self.shared = True
-        self._leave_to_kernel(_IN_KERNEL)
+        super().connectionLost(reason)
 
     def dataReceived(self, data: bytes) -> None:
         self.received += len(data)
@@ -132,84 +94,8 @@ class Connection(Protocol):
         elif self._socket is not None:
             self.transport.bufferSize = max(_SHORT_READ, min(reader.missing, _LONG_READ))
 
-    def send(self, head: bytes, tail: Buffer = b"", client: int = 0, frame_id: int = 0) -> None:
-        corked = self.wire.corked
-        if self._blocked:
-            if self.open:
-                before = self.backlog.size
-                self.backlog.add(client, head, tail, frame_id)
-                self._account(self.backlog.size - before)
-        elif tail:
-            if self._gathered:
-                self.send_gathered()
-                self.send(head, tail, client, frame_id)
-            else:
-                self._write([head, tail], len(head) + len(tail))
-        elif corked is not None:
-            gathered = self._gathered
-            gathered.append(head)
-            if len(gathered) == 1:
-                corked.append(self)
-            elif len(gathered) == _MAX_GATHERED:
-                self.send_gathered()
-        else:
-            self._write([head], len(head))
-
     def send_control(self, frame: pb.Frame) -> None:
         self.send(codec.control_frame(frame))
-
-    def recall(self, client: int, frame_id: int) -> bool:
-        """Take back a long frame, if none of it has left."""
-        before = self.backlog.size
-        recalled = self.backlog.recall(client, frame_id)
-        self._account(self.backlog.size - before)
-        return recalled
-
-    def close(self) -> None:
-        """Close once the transport has sent what it holds. Check `unsent` first."""
-        self.send_gathered()
-        if self.open:
-            self.open = False
-            self.transport.unregisterProducer()
-            self.transport.loseConnection()
-
-    def abort(self) -> None:
-        self.open = False
-        self._discard_unsent()
-        self.transport.abortConnection()
-
-    def pauseProducing(self) -> None:
-        self._blocked = True
-
-    def resumeProducing(self) -> None:
-        self._blocked = False
-        queue, sent = self._queue, 0
-        while not self._blocked and (queue or self.backlog.size):
-            if not queue:
-                sent += self._take_from_backlog()
-                continue
-            data = memoryview(queue.popleft())
-            is_bulk = self.shared and self._socket is not None and len(data) > 4 * _IN_KERNEL
-            taken = self._send_bulk(data) if is_bulk else self._send_directly([data])
-            if taken < len(data):
-                # The transport must hold something for the reactor to watch the socket.
-                piece = bytes(data[taken : taken + (1 if self._socket else _SLICE)])
-                taken += len(piece)
-                self._blocked = self._socket is not None
-                if taken < len(data):
-                    queue.appendleft(data[taken:])
-                self.transport.write(piece)
-            sent += taken
-        self._account(-sent)
-
-    def stopProducing(self) -> None:
-        self._blocked = True
-
-    def send_gathered(self) -> None:
-        if self._gathered:
-            data = b"".join(self._gathered)
-            self._gathered.clear()
-            self._write([data], len(data))
 
     def _read_on(self, was_missing: int) -> None:
         """Many clients' long frames would pile up if read at the pace of one client's."""
@@ -232,65 +118,6 @@ class Connection(Protocol):
         except OSError:  # Empty or broken: the transport's next read will tell.
             return b""
         return data
-
-    def _take_from_backlog(self) -> int:
-        """Move a slice's worth to `_queue`. Returns what that frees beside the frames' bytes."""
-        backlog, before = self.backlog, self.backlog.size
-        heads: list[bytes] = []
-        tail: Buffer = b""
-        while backlog.size and not tail and before - backlog.size < _SLICE:
-            head, tail = backlog.take()
-            heads.append(head)
-        joined = b"".join(heads)
-        self._queue.extend(filter(None, (joined, tail)))
-        return before - backlog.size - len(joined) - len(tail)
-
-    def _discard_unsent(self) -> None:
-        self._queue.clear()
-        self.backlog = Backlog()
-        self._account(-self.unsent)
-
-    def _write(self, parts: list[Buffer], size: int) -> None:
-        if not self.open:
-            return
-        taken = 0 if self._blocked else self._send_directly(parts)
-        if taken == size:
-            return
-        left = size - taken
-        for part in parts:
-            if taken < len(part):
-                self._queue.append(memoryview(part)[taken:] if taken else part)
-            taken = max(0, taken - len(part))
-        self._account(left)
-        if not self._blocked:
-            self.resumeProducing()
-
-    def _send_bulk(self, data: memoryview) -> int:
-        """Nothing can pass a frame that has begun, so the kernel may hold all but its end."""
-        self._leave_to_kernel(len(data))
-        taken = self._send_directly([data[:-_IN_KERNEL]])
-        self._leave_to_kernel(_IN_KERNEL)
-        return taken
-
-    def _leave_to_kernel(self, unsent: int) -> None:
-        with suppress(AttributeError, OSError):  # It is not TCP.
-            bare = getattr(self.transport, "transport", self.transport).getHandle()  # Under TLS.
-            bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
-
-    def _send_directly(self, parts: list[Buffer]) -> int:
-        """Saves the copy, the two epoll changes and the reactor turn of `transport.write`."""
-        if self._socket is None:
-            return 0
-        try:
-            taken: int = self._socket.sendmsg(parts)
-        except OSError:  # Full or broken: the transport knows what to do in either case.
-            return 0
-        return taken
-
-    def _account(self, change: int) -> None:
-        if change:
-            self.unsent += change
-            self.unsent_changed(change)
 
 
 def _foreign(length: int) -> str:
