@@ -6,7 +6,9 @@ from collections import Counter
 from edged.calls import OK, Code, Offer, Request, Response
 from edged.client.failover import Failover
 from edged.dispatcher.fleet import GRACE
+from edged.dispatcher.roster import LAPSE_TIME
 from edged.policies import POLICY_NAMES
+from edged.web.answers import for_call
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Wire
@@ -142,6 +144,26 @@ class Membership(TimedTestCase):
         self.call(answers := [])
         self.clock.advance(1)
         self.assertAllOk(answers)
+
+    def test_over_http_a_lambda_is_expected_back_only_if_it_went_with_its_computer(self):
+        def status():
+            self.call(answers := [])
+            [(response, _)] = answers
+            self.assertEqual(response.code, Code.UNKNOWN_LAMBDA)
+            answer = for_call(response, 1, 0.0, dry=False)
+            return answer.status, b"Retry-After" in answer.headers
+
+        self.computer("a")
+        self.dispatch()
+        self.tell(left=["a"])
+        self.assertEqual(status(), (503, True))
+        self.clock.advance(LAPSE_TIME + 1)
+        self.assertEqual(status(), (404, False))
+        self.tell("a")
+        self.tell(left=["a"])
+        self.tell("a")
+        self.dispatcher.roster.join("a", [Offer("other")], None)  # A reload has taken it away.
+        self.assertEqual(status(), (404, False))
 
     def test_a_change_keeps_what_was_learnt_of_the_others(self):
         for policy in self.each_policy():

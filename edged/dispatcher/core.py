@@ -340,6 +340,9 @@ class Dispatcher:
     def _cannot_serve(self, name: str) -> Response:
         if self.draining:
             return Response(Code.UNAVAILABLE, message="the dispatcher is stopping", not_run=True)
+        if self.informed and self.roster.has_lapsed(name):
+            message = f"no computer offers {quoted(name)} now: the last one has gone"
+            return Response(Code.UNKNOWN_LAMBDA, message=message, lapsed=True)
         if self.informed:
             return Response(Code.UNKNOWN_LAMBDA, message=f"no computer offers {quoted(name)}")
         message = f"no computer offers {quoted(name)} yet: the dispatcher is still connecting"

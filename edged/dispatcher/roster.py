@@ -8,6 +8,9 @@ from edged.clock import Clock
 from edged.dispatcher.pool import Pool
 from edged.policies.base import Computer, Policy
 
+LAPSE_TIME = 600.0  # For which a lambda whose computers have gone is expected back.
+_MAX_LAPSED = 1024
+
 
 class Roster:
     def __init__(self, clock: Clock, policy: Policy) -> None:
@@ -16,6 +19,7 @@ class Roster:
         self.unreachable: set[Computer] = set()
         self.leaving: set[Computer] = set()  # Gone, but with attempts still under way.
         self.no_retry: Counter[str] = Counter()  # How many computers opt each lambda out.
+        self._lapsed: dict[str, float] = {}  # When each lambda's last computer went.
         self._clock = clock
         self._policy = policy
         self._free_indexes: list[int] = []
@@ -56,11 +60,20 @@ class Roster:
             for lambda_name in computer.offers:
                 self.pools[lambda_name].candidates = ()
 
+    def has_lapsed(self, name: str) -> bool:
+        """Whether a lambda that nobody offers lately went with its computer, not by a reload."""
+        return name in self._lapsed and self._clock.seconds() - self._lapsed[name] < LAPSE_TIME
+
     def _set_offers(self, computer: Computer, offers: dict[str, Offer]) -> None:
         for name in computer.offers.keys() - offers.keys():
             self.pools[name].remove(computer)
             if not self.pools[name].members:
                 del self.pools[name]
+                self._lapsed.pop(name, None)
+                if not offers:
+                    self._lapsed[name] = self._clock.seconds()
+        while len(self._lapsed) > _MAX_LAPSED:
+            del self._lapsed[next(iter(self._lapsed))]
         for name, offer in offers.items():
             if name not in self.pools:
                 self.pools[name] = Pool(self._clock, self.unreachable)

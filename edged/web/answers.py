@@ -80,6 +80,9 @@ def for_call(response: Response, call_id: int, delay: float, dry: bool) -> Answe
         headers += b"X-Edged-Estimate: %.6f\r\n" % response.estimate
         return text(200, f"{response.estimate:.6f}", headers)
     headers += b"X-Edged-Call-Id: %d\r\nX-Edged-Delay: %.6f\r\n" % (call_id, delay)
+    if response.lapsed:  # HTTP clients and proxies take a 404 to be lasting.
+        headers += _ADVICE[Code.UNAVAILABLE]
+        return text(STATUSES[Code.UNAVAILABLE], response.message, headers)
     return text(STATUSES[response.code], response.message, headers)
 
 
