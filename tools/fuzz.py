@@ -33,7 +33,7 @@ with atheris.instrument_imports(include=["edged", "tomllib"]):
 
 CONFIG = b"""cores = 1.5
 processor = { cores = 2, speed = 1e9, memory = "8 GB", seed = 1 }
-queue = { calls = 10, bytes = "1,5 MiB", wait = "100 ms" }
+queue = { calls = 10, bytes = "1,5 MiB", wait = "100 ms", fair = false }
 [lambdas]
 a = { kind = "simulated", operations = { offset = 5e5, slope = 1 }, output = 9, noise = 0.1 }
 b = { kind = "faces", model = "~/m.onnx", workers = 2 }
@@ -78,9 +78,13 @@ def read_frames(path: Path) -> None:
     stream = path.read_bytes()
     whole, piecemeal = FrameReader(limit=1024), FrameReader(limit=1024)
     frames = [bytes(frame) for frame in whole.feed(stream)]
+    piecemeal.batch = 1 + len(stream) % 3
     step = 1 + sum(stream) % 16
     reads = [stream[start : start + step] for start in range(0, len(stream), step)]
-    assert frames == [bytes(frame) for data in reads for frame in piecemeal.feed(data)]
+    found = [bytes(frame) for data in reads for frame in piecemeal.feed(data)]
+    while piecemeal.has_more:
+        found += map(bytes, piecemeal.feed(b""))
+    assert frames == found
     assert whole.oversize == piecemeal.oversize and piecemeal.held <= PREFIX.size + 1024
     assert 0 <= payload.peek_id(whole.head()) < 2**64
     for frame in frames:

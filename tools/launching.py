@@ -1,8 +1,11 @@
-"""What the benchmarks and the chaos run share in starting daemons."""
+"""What the benchmarks and the chaos run share in running daemons."""
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import psutil
 
 from edged.errors import EdgedError
 
@@ -21,3 +24,12 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
         if time.monotonic() > give_up_at:
             raise EdgedError(f"gave up waiting for {what}")
         time.sleep(0.01)
+
+
+@contextmanager
+def reporting_steal() -> Iterator[None]:
+    before = psutil.cpu_times()
+    yield
+    after = psutil.cpu_times()
+    stolen = (after.steal - before.steal) / (sum(after) - sum(before))
+    print(f"The hypervisor took {stolen:.1%} of the cores' time.", flush=True)

@@ -6,11 +6,10 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import psutil
-
 from edged.errors import EdgedError
 from tools.bench import fleet, forwarding, paper, policies, tail
 from tools.bench.rounds import Plan
+from tools.launching import reporting_steal
 
 
 def report(plan: Plan) -> None:
@@ -48,11 +47,8 @@ def main() -> None:
     print("Each figure is the median of the rounds, with the least and the greatest.")
     try:
         for name in arguments.names or BENCHMARKS:
-            before = psutil.cpu_times()
-            BENCHMARKS[name](Plan(arguments.rounds, arguments.seconds, arguments.out))
-            after = psutil.cpu_times()
-            stolen = (after.steal - before.steal) / (sum(after) - sum(before))
-            print(f"The hypervisor took {stolen:.1%} of the cores' time.", flush=True)
+            with reporting_steal():
+                BENCHMARKS[name](Plan(arguments.rounds, arguments.seconds, arguments.out))
     except EdgedError as error:
         sys.exit(f"bench: {error}")
 

@@ -19,7 +19,7 @@ from tools.chaos import nuisances
 from tools.chaos.nodes import Cluster
 from tools.chaos.rounds import FAULTS
 from tools.chaos.traffic import Answer, Traffic
-from tools.launching import wait_until
+from tools.launching import reporting_steal, wait_until
 
 CORES, SERVICE_TIME, COMPUTERS = 4, 0.02, 2
 CAPACITY = COMPUTERS * CORES / SERVICE_TIME
@@ -139,7 +139,8 @@ def main() -> None:
             Cluster(Path(folder), 1, configs, direct=part != "computers") as cluster,
         ):
             cluster.start()
-            PARTS[part](cluster)
+            with reporting_steal():
+                PARTS[part](cluster)
 
 
 if __name__ == "__main__":
