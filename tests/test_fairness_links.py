@@ -9,6 +9,7 @@ from edged.wire import codec
 from edged.wire.backlog import Backlog
 from edged.wire.connection import Wire
 from edged.wire.link import Link
+from edged.wire.session import GREEDY_TIME
 from tests.support.logic import quick
 from tests.support.virtual import Stranger, VirtualTestCase
 from tools.chaos.traffic import request_bytes
@@ -120,6 +121,21 @@ class SharedLink(VirtualTestCase):
         self.call(answers := [], self.polite, size=MB, name="10")
         self.clock.advance(6)
         self.assertAllOk(answers)
+
+    def test_clients_that_ask_for_more_than_their_share_count_as_one_for_a_while(self):
+        def clients_seen_after(seconds):
+            self.clock.advance(seconds)
+            self.sizer.calls.clear()
+            for flooder in flooders:
+                flooder.transport.write(request_bytes(1, "10"))
+            self.call([], self.polite, name="10")
+            self.clock.advance(0.01)
+            return len(self.sizer.calls), len(set(self.sizer.calls))
+
+        self.far.bandwidth, self.sizer.delay = 1e9, 0.3
+        flooders = [self.flood(52, "10", bytes(MB), reads=True) for _ in range(4)]
+        self.assertEqual(clients_seen_after(0.9), (5, 2))
+        self.assertEqual(clients_seen_after(GREEDY_TIME), (5, 5))
 
     def test_one_client_may_have_half_the_calls_in_flight(self):
         self.sizer.delay = 5

@@ -18,7 +18,7 @@ from edged.wire.access import Tokens
 from edged.wire.connection import Wire
 from edged.wire.framing import DEFAULT_MAX_FRAME
 from edged.wire.payload import peek_id
-from edged.wire.session import Session
+from edged.wire.session import GREEDY, Session
 
 TICK = 0.25
 MAX_CONNECTIONS = 16_384
@@ -26,7 +26,7 @@ STALL_TIME = 10.0  # In which a peer must say hello, and move MIN_PROGRESS of an
 MIN_PROGRESS = 1024
 LINGER = 5.0
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
-_MAX_NUMBER = 2**31 - 1  # Of a client. Those above are for HTTP.
+_NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for HTTP.
 
 
 @dataclass(slots=True)
@@ -70,14 +70,14 @@ class Server(Factory):
         self.held = 0
         self.unsent = 0
         self.postponed = 0  # Bytes.
-        self._numbers = itertools.count()
+        self._opened = itertools.count()
         self._status = status
         self._announcement: pb.Announcement | None = None
         self._ticker = Ticker(wire.clock, TICK, self._tick)
         self._log = ThrottledLog(wire.clock, "edged.wire")
 
     def buildProtocol(self, addr: Any) -> Session:
-        return Session(self, 1 + next(self._numbers) % _MAX_NUMBER)
+        return Session(self, _NUMBERS[next(self._opened) % len(_NUMBERS)])
 
     def welcome(self) -> pb.Welcome:
         return pb.Welcome(

@@ -15,6 +15,10 @@ from edged.wire.postponed import Postponed
 if TYPE_CHECKING:
     from edged.wire.server import Server
 
+# Connections that ask for more than their share count as this one client for a while, so that
+# however many they are, they take one turn.
+GREEDY = 1
+GREEDY_TIME = 1.0
 _BEHIND = 2**20  # Unsent bytes, past which a client's calls wait.
 _MAX_BEHIND = 256  # Clients with unsent answers, past which they all wait.
 _MAX_POSTPONED = 16 * 2**20  # Bytes, over all connections.
@@ -37,6 +41,7 @@ class Session(Connection):
         self.answers = 0
         self.drained = 0  # Bytes that left `unsent`, ever.
         self._repeats = 0
+        self._greedy_until = 0.0
         self._max_output = server.wire.max_frame
         self._at_computer = server.role == "computer"
         self._postponed: Postponed | None = None
@@ -160,8 +165,11 @@ class Session(Connection):
             if not self.shared:
                 self.share()
         if self.calls and (refusal := server.ration(len(self.calls), self.bytes_in_flight, size)):
+            self._greedy_until = self.wire.clock.seconds() + GREEDY_TIME
             self._answer(None, frame_id, client, refusal)
             return
+        if self._greedy_until and self.wire.clock.seconds() < self._greedy_until:
+            request.client = GREEDY
         key = frame_id
         if key in self.calls:  # A caller that repeats an id still gets each of its responses.
             key = self._repeats = self._repeats - 1
