@@ -69,8 +69,8 @@ class Response:
     cores: int = 0  # The cores that its lambdas share; 0 if no more than an offer states.
     message: str = ""
     not_run: bool = False  # With UNAVAILABLE: the call is certain not to have run.
-    lapsed: bool = False  # With UNKNOWN_LAMBDA: its computers have just gone. Never on the wire.
     loss: Loss | None = None  # Set by the caller's own connection; never on the wire.
+    lapsed: bool = False  # With UNKNOWN_LAMBDA: its computers have just gone. Not on the wire.
 
 
 Reply = Callable[[Response], None]

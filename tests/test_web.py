@@ -282,6 +282,23 @@ class Bounds(SiteCase):
         self.wait(50)
         self.assertEqual((kept.closed, caller.closed, self.site.unread), (True, False, 0))
 
+    def test_the_connections_of_a_host_have_one_share_which_ended_calls_leave(self):
+        asked = []
+
+        def ration(*figures):
+            asked.append(figures)
+            return Response(Code.OVERLOADED) if figures[0] == 2 else None
+
+        self.daemon.server.ration = ration
+        leaving, staying = Browser(self.site), Browser(self.site)
+        leaving.send(post(b"1", "/function/slow"))
+        staying.send(post(b"22", "/function/slow"))
+        self.assertEqual(self.ask(post(b"333")).status, 429)
+        leaving.session.connectionLost()
+        self.assertEqual(self.ask(post(b"4444")).status, 200)
+        self.assertEqual(asked, [(1, 1, 2), (2, 3, 3), (1, 2, 4)])
+        self.assertEqual(len({request.client for request in self.requests}), 1)
+
     def test_the_largest_upload_gives_way(self):
         browsers = [Browser(self.site) for _ in range(4)]
         for browser, size in zip(browsers, (80_000, 90_000, 80_000, 80_000), strict=True):

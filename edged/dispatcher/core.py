@@ -158,7 +158,7 @@ class Dispatcher:
         return None if call.reply is None else call
 
     def ration(self, calls: int, held: int, size: int) -> Response | None:
-        """Refuse a connection that has its share, given what it has in flight and a new input.
+        """Refuse a client that has its share, given what it has in flight and a new input.
 
         A share shrinks with the room that is left, so that many greedy ones still leave some.
         """
@@ -167,7 +167,7 @@ class Dispatcher:
         if calls < limits.calls - len(self._calls) and held + size <= 3 * free:
             return None
         self.failures[Code.OVERLOADED] += 1
-        message = f"this connection has its share of the room left: {calls} calls and {held} bytes"
+        message = f"this client has its share of the room left: {calls} calls and {held} bytes"
         return Response(Code.OVERLOADED, message=message)
 
     def decide(self, call: Call, computer: Computer) -> None:

@@ -50,6 +50,7 @@ class Session(Sender):
         self._call = (0, 0.0, False)  # Its id, its start, and whether it is dry.
         self._last = False
         self._client = 0
+        self._input_size = 0
 
     @property
     def idle(self) -> bool:
@@ -156,13 +157,15 @@ class Session(Sender):
             self._answer(meaning)
             return
         self._call = meaning.call_id, site.seconds(), meaning.dry
-        meaning.client = self._client
-        ticket = site.handler.handle(meaning, self._answered)
-        if ticket is not None:
+        meaning.client, self._input_size = self._client, meaning.size
+        if refusal := site.call_began(self._client, meaning.size):
+            self._answered(refusal)
+        elif (ticket := site.handler.handle(meaning, self._answered)) is not None:
             self._ticket = ticket
 
     def _answered(self, response: Response) -> None:
         self._ticket = None
+        self.site.call_ended(self._client, self._input_size)
         call_id, started, dry = self._call
         self._answer(answers.for_call(response, call_id, self.site.seconds() - started, dry))
 
@@ -221,6 +224,7 @@ class Session(Sender):
         ticket, self._ticket = self._ticket, None
         if ticket is not None:
             ticket.cancel()
+            self.site.call_ended(self._client, self._input_size)
         self._hold(0)
         self._parser.forget()
         self._backlog.clear()

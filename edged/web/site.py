@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from twisted.internet.protocol import Factory
 from twisted.web.http import datetimeToString
 
-from edged.calls import Code
+from edged.calls import Code, Response
 from edged.clock import Ticker
 from edged.throttle import ThrottledLog
 from edged.web.answers import Refusal
@@ -44,6 +44,7 @@ class Site(Factory):
         self.draining = False
         self.now = 0.0  # Counted in ticks, so that a pause of our own is not blamed on a client.
         self.date = b""
+        self._in_flight: dict[int, tuple[int, int]] = {}  # Each client's calls, and their bytes.
         self._ticker = Ticker(daemon.clock, TICK, self._tick)
         self._log = ThrottledLog(daemon.clock, "edged.web")
 
@@ -70,6 +71,17 @@ class Site(Factory):
         self.sessions.pop(session, None)
         if not self.sessions:
             self._ticker.stop()
+
+    def call_began(self, client: int, size: int) -> Response | None:
+        """A refusal, if the client has its share. Even then `call_ended` must follow."""
+        calls, held = self._in_flight.get(client, (0, 0))
+        self._in_flight[client] = calls + 1, held + size
+        return self._server.ration(calls, held, size) if calls else None
+
+    def call_ended(self, client: int, size: int) -> None:
+        calls, held = self._in_flight.pop(client)
+        if calls > 1:
+            self._in_flight[client] = calls - 1, held - size
 
     def soon(self, action: Callable[[], None]) -> None:
         self.wire.clock.callLater(0, action)
