@@ -11,7 +11,7 @@ from edged.wire.connection import Wire
 from edged.wire.framing import PREFIX
 from edged.wire.link import Link
 from edged.wire.server import LINGER, STALL_TIME
-from tests.support.virtual import Stranger, VirtualTestCase
+from tests.support.virtual import LATENCY, Stranger, VirtualTestCase
 from tools.chaos.traffic import request_bytes
 
 MB = 2**20
@@ -74,6 +74,34 @@ class RudeClients(VirtualTestCase):
         self.call(answers := [], self.polite, size=10 * MB)
         self.clock.advance(1)
         self.assertAllOk(answers)
+
+    def test_unfinished_frames_and_unread_answers_have_a_bound_together(self):
+        self.start(output=MB)
+        hoarder = self.stranger(request_bytes(1, "work") * 45)
+        hoarder.transport.pauseProducing()
+        self.clock.advance(1)
+        self.assertGreater(self.server.unsent, 40 * MB)
+        for _ in range(45):
+            self.stranger(PREFIX.pack(2 * MB) + bytes(MB))
+        self.clock.advance(1)
+        self.assertEqual(self.server.unsent, 0)  # It held more than the others together.
+        self.assertGreater(self.server.held, 45 * MB)
+
+    def test_answers_that_are_nearly_sent_do_not_keep_all_their_memory(self):
+        self.start()
+
+        def answer_many():
+            for _ in range(50):
+                reader = self.stranger(b"")
+                reader.dataReceived = lambda data: None
+                session = reader.transport.other.protocol
+                session.send(b"head", bytes(4 * MB))
+                while session.unsent > MB // 4:
+                    self.clock.advance(LATENCY)
+                reader.transport.pauseProducing()
+
+        self.assertLess(self.growth(answer_many), 1.2 * self.server.buffer_budget)
+        self.assertEqual(len(self.server.sessions), 50)
 
     def growth(self, action):
         gc.collect()

@@ -16,7 +16,7 @@ from edged.calls import DEFAULT_TIMEOUT, Handler, quoted
 from edged.clock import SteadyClock
 from edged.daemon.listener import Listener, Sharing
 from edged.daemon.options import DaemonOptions
-from edged.daemon.process import raise_file_limit, tune_memory
+from edged.daemon.process import raise_file_limit, release_memory, tune_memory
 from edged.errors import EdgedError
 from edged.telemetry.recorder import NullRecorder, Recorder
 from edged.telemetry.writer import Writer
@@ -123,6 +123,7 @@ class Daemon(Service):
         wanted = self.options["max-connections"]
         descriptors = raise_file_limit(4 * max(wanted, MAX_CONNECTIONS))
         self.server.max_connections = min(wanted, int(descriptors * self.incoming_share))
+        self.server.on_shed = release_memory
         self.listener.factory = self.server
         if self.http is not None:
             from edged.web import make_site

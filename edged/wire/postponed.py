@@ -9,6 +9,7 @@ from edged.calls import Cancellable, Code, Reply, Request, Response
 if TYPE_CHECKING:
     from edged.wire.server import Server
 
+_MAX_POSTPONED = 8 * 2**20  # Bytes, over all connections.
 _CALL_COST = 1024  # The memory of a call, beside its input and its name.
 
 
@@ -23,7 +24,7 @@ class _Call:
         self.request = request
         self.reply = reply
         self.arrival = now
-        self.size = _CALL_COST + request.size + len(request.name)
+        self.size = _memory_of(request)
         self.ticket: Cancellable | None = None
 
     def cancel(self) -> None:
@@ -42,6 +43,9 @@ class Postponed:
         self._server = server
         self._may_start = may_start
         self._starting = False
+
+    def has_room(self, request: Request) -> bool:
+        return self._server.postponed + _memory_of(request) <= _MAX_POSTPONED
 
     def add(self, client: int, request: Request, reply: Reply) -> Cancellable:
         call = _Call(self, client, request, reply, self._server.wire.clock.seconds())
@@ -79,3 +83,7 @@ class Postponed:
                 call.reply(Response(Code.DEADLINE_EXCEEDED, message=cause))
                 return
         call.ticket = self._server.handler.handle(request, call.reply)
+
+
+def _memory_of(request: Request) -> int:
+    return _CALL_COST + request.size + len(request.name)

@@ -29,6 +29,7 @@ class Sender(Protocol):
         self.open = False
         self.shared = False  # Whether it carries the calls of a dispatcher's clients.
         self.unsent = 0
+        self.spent = 0  # Bytes that have left, but are kept in memory by the rest of their frame.
         self.backlog = Backlog()
         self._queue: deque[Buffer] = deque()  # What is left of the frames that are being sent.
         self._gathered: list[Buffer] = []
@@ -89,6 +90,11 @@ class Sender(Protocol):
         self._account(self.backlog.size - before)
         return recalled
 
+    def free_spent(self) -> None:
+        for _ in range(len(self._queue)):
+            self._queue.append(bytes(self._queue.popleft()))
+        self.spent = 0
+
     def close(self) -> None:
         """Close once the transport has sent what it holds. Check `unsent` first."""
         self.send_gathered()
@@ -124,6 +130,7 @@ class Sender(Protocol):
                     queue.appendleft(data[taken:])
                 self.transport.write(piece)
             sent += taken
+            self.spent = self.spent + taken if queue else 0
         self._account(-sent)
 
     def stopProducing(self) -> None:
@@ -149,6 +156,7 @@ class Sender(Protocol):
 
     def _discard_unsent(self) -> None:
         self._queue.clear()
+        self.spent = 0
         self.backlog = Backlog()
         self._account(-self.unsent)
 
@@ -159,6 +167,7 @@ class Sender(Protocol):
         if taken == size:
             return
         left = size - taken
+        self.spent += taken
         for part in parts:
             if taken < len(part):
                 self._queue.append(memoryview(part)[taken:] if taken else part)

@@ -26,6 +26,7 @@ STALL_TIME = 10.0  # In which a peer must say hello, and move MIN_PROGRESS of an
 MIN_PROGRESS = 1024
 LINGER = 5.0
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
+_MAX_SPENT = 8 * 2**20  # Beyond the budget for unsent bytes.
 _NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for HTTP.
 
 
@@ -65,11 +66,16 @@ class Server(Factory):
         self.max_connections = MAX_CONNECTIONS
         # A refusal, given the calls and bytes that a connection has in flight, and one more input.
         self.ration: Callable[[int, int, int], Response | None] = lambda *_: None
-        self.unsent_each = 3 * max(wire.max_frame, DEFAULT_MAX_FRAME)  # Outputs, on one connection.
+        frame = max(wire.max_frame, DEFAULT_MAX_FRAME)
+        self.unsent_each = 3 * frame  # Outputs, on one connection.
         self.buffer_budget = self.unsent_each + 4 * 2**20  # Each way, over all connections.
+        self.joint_budget = self.buffer_budget + frame + 4 * 2**20  # Both ways together.
+        self.on_shed: Callable[[], None] = lambda: None
         self.held = 0
         self.unsent = 0
         self.postponed = 0  # Bytes.
+        self._spent: dict[Session, int] = {}
+        self._all_spent = 0
         self._opened = itertools.count()
         self._status = status
         self._announcement: pb.Announcement | None = None
@@ -133,18 +139,22 @@ class Server(Factory):
             session.close()
 
     def count_held(self, session: Session) -> None:
-        self.held += session.reader.held - session.held
-        session.held = session.reader.held
-        if self.held > self.buffer_budget:
-            slowest = max(self.sessions, key=self._sluggishness)
-            cause = f"unfinished frames hold {self.held} bytes, more than this daemon keeps"
-            slowest.refuse(peek_id(slowest.reader.head()), Code.OVERLOADED, cause)
+        change, session.held = session.reader.held - session.held, session.reader.held
+        self.held += change
+        if change > 0:
+            self._keep_to_budget()
 
-    def count_unsent(self, change: int) -> None:
+    def count_unsent(self, session: Session, change: int) -> None:
         self.unsent += change
-        if change > 0 and self.unsent > self.buffer_budget:
-            largest = max(self.sessions, key=lambda other: other.unsent)
-            self.drop(largest, f"it has left {largest.unsent} bytes unread")
+        self._all_spent += session.spent - self._spent.pop(session, 0)
+        if session.spent:
+            self._spent[session] = session.spent
+        if change > 0:
+            self._keep_to_budget()
+            if self._all_spent > max(_MAX_SPENT, self.buffer_budget - self.unsent - self.held):
+                while self._spent:
+                    self._spent.popitem()[0].free_spent()
+                self._all_spent = 0
 
     def drop(self, session: Session, cause: str) -> None:
         self._log.warn(f"dropped {describe_peer(session)}: {cause}")
@@ -152,6 +162,19 @@ class Server(Factory):
         session.reader.stop()
         self.count_held(session)
         session.abort()
+
+    def _keep_to_budget(self) -> None:
+        held, unsent = self.held, self.unsent
+        if max(held, unsent) <= self.buffer_budget and held + unsent <= self.joint_budget:
+            return
+        if held > unsent:
+            slowest = max(self.sessions, key=self._sluggishness)
+            cause = f"unfinished frames hold {held} bytes, more than this daemon keeps"
+            slowest.refuse(peek_id(slowest.reader.head()), Code.OVERLOADED, cause)
+        else:
+            largest = max(self.sessions, key=lambda other: other.unsent)
+            self.drop(largest, f"it has left {largest.unsent} bytes unread")
+        self.on_shed()
 
     def _idleness(self, session: Session) -> tuple[bool, int]:
         return not session.right, self.sessions[session].idle_ticks

@@ -4,7 +4,7 @@ import sys
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from edged.calls import Cancellable, Code, Response, client_behind
+from edged.calls import Cancellable, Code, Reply, Request, Response, client_behind
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Connection
@@ -21,7 +21,6 @@ GREEDY = 1
 GREEDY_TIME = 1.0
 _BEHIND = 2**20  # Unsent bytes, past which a client's calls wait.
 _MAX_BEHIND = 256  # Clients with unsent answers, past which they all wait.
-_MAX_POSTPONED = 16 * 2**20  # Bytes, over all connections.
 _BATCH = 64  # Frames of one client in a turn of the reactor.
 _NEEDS_TOKEN = "this daemon needs a token"
 
@@ -45,6 +44,7 @@ class Session(Connection):
         self._max_output = server.wire.max_frame
         self._at_computer = server.role == "computer"
         self._postponed: Postponed | None = None
+        self._overflowed = False  # Whether a call could not be postponed since it fell behind.
         self._next_batch: Cancellable | None = None
 
     def connectionMade(self) -> None:
@@ -110,7 +110,7 @@ class Session(Connection):
     def unsent_changed(self, change: int) -> None:
         if change < 0:
             self.drained -= change
-        self.server.count_unsent(change)
+        self.server.count_unsent(self, change)
         if change < 0 and self._postponed is not None:
             self._postponed.start_due()
         self._regulate_reading()
@@ -119,9 +119,8 @@ class Session(Connection):
         """A dispatcher is read on for the sake of its other clients, while there is room."""
         if not self.open:
             return
-        pause = self.unsent > _BEHIND and (
-            not self.shared or self._crowded() or self.server.postponed > _MAX_POSTPONED
-        )
+        self._overflowed &= self.unsent > _BEHIND
+        pause = self.unsent > _BEHIND and (not self.shared or self._overflowed or self._crowded())
         if self.reader.has_more and not pause:
             pause = True
             self._next_batch = self._next_batch or self.wire.clock.callLater(0, self._read_batch)
@@ -174,16 +173,21 @@ class Session(Connection):
         if key in self.calls:  # A caller that repeats an id still gets each of its responses.
             key = self._repeats = self._repeats - 1
         reply = partial(self._answer, key, frame_id, client)
-        call: Cancellable | None
-        if self.unsent and server.postponed <= _MAX_POSTPONED and not self._may_start(client):
-            self._postponed = self._postponed or Postponed(server, self._may_start)
-            call = self._postponed.add(client, request, reply)
-            self._regulate_reading()
+        if self.unsent and not self._may_start(client):
+            call = self._postpone(client, request, reply)
         else:
             call = server.handler.handle(request, reply)
         if call is not None:
             self.calls[key] = call, size
             self.bytes_in_flight += size
+
+    def _postpone(self, client: int, request: Request, reply: Reply) -> Cancellable | None:
+        self._postponed = self._postponed or Postponed(self.server, self._may_start)
+        if self._postponed.has_room(request):
+            return self._postponed.add(client, request, reply)
+        self._overflowed = True
+        self._regulate_reading()
+        return self.server.handler.handle(request, reply)
 
     def _answer(self, key: int | None, frame_id: int, client: int, response: Response) -> None:
         if key in self.calls:
