@@ -162,6 +162,27 @@ class SharedLink(VirtualTestCase):
         self.assertEqual((len(flooder.responses), self.far.server.held), (1000, 0))
 
 
+class ManyComputers(VirtualTestCase):
+    def test_their_long_outputs_arrive_a_few_at_a_time_and_a_dead_one_holds_up_nobody(self):
+        hosts = [self.computer(name, 0.01, output=15 * MB) for name in "abcdefgh"]
+        for host in hosts:
+            host.bandwidth = 5 * MB  # So some wait for longer than a computer may be silent.
+        self.dispatch("least-outstanding")
+        self.serve("front", self.dispatcher, "dispatcher")
+        client, answers, most = Link(Wire(self.clock), self.connector("front"), "front"), [], 0
+        for _ in hosts:
+            self.call(answers, client)
+        self.clock.advance(0.5)
+        readers = [host.ends[0].other.protocol.reader for host in hosts]
+        max(zip(readers, hosts, strict=True), key=lambda pair: pair[0].held)[1].kill()
+        for _ in range(150):
+            self.clock.advance(0.1)
+            most = max(most, sum(reader.held for reader in readers))
+        self.assertTrue(30 * MB < most < 48 * 2**20, most)
+        self.assertEqual([response.code for response, _ in answers], [OK] * 8)
+        self.assertEqual(self.dispatcher.retries, 1)
+
+
 class TakingTurns(SynchronousTestCase):
     @quick
     @given(

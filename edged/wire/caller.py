@@ -7,6 +7,7 @@ from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Connection
 from edged.wire.framing import DEFAULT_MAX_FRAME, Buffer
+from edged.wire.intake import COUNTED_FROM
 
 if TYPE_CHECKING:
     from edged.wire.link import Link
@@ -38,6 +39,7 @@ class Caller(Connection):
         self._waiting: dict[int, Request] = {}
         self._max_input = 0  # Known from the welcome.
         self._last_id = 0
+        self._in_intake = False
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -50,6 +52,7 @@ class Caller(Connection):
 
     def connectionLost(self, reason: Any = None) -> None:
         super().connectionLost(reason)
+        self._leave_intake()
         self.failed(_describe_loss(reason, self.welcomed))
 
     def handle(self, request: Request, reply: Reply) -> Cancellable | None:
@@ -68,6 +71,8 @@ class Caller(Connection):
             self.send(codec.control_frame(pb.Frame(id=frame_id, cancel=pb.Empty())), client=client)
 
     def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
+        if self._in_intake:
+            self._leave_intake()
         kind = frame.WhichOneof("body")
         if kind == "response":
             reply = self.replies.pop(frame.id, None)
@@ -87,6 +92,13 @@ class Caller(Connection):
                     self._send_request(frame_id, self._waiting.pop(frame_id))
         else:
             self.link.observer.control_received(str(kind), frame)
+
+    def partial_frame_changed(self) -> None:
+        super().partial_frame_changed()
+        reader = self.reader
+        if self.shared and reader.missing > COUNTED_FROM and not self._in_intake:
+            self._in_intake = True
+            self.wire.intake.ask(self, reader.held + reader.missing)
 
     def bad_frame(self, head: Buffer, cause: str) -> None:
         self.reader.stop()
@@ -108,6 +120,10 @@ class Caller(Connection):
             loss = Loss.UNSENT if self._waiting.pop(frame_id, None) else Loss.SENT
             if frame_id in self.replies:  # An earlier answer may have led to cancelling it.
                 self.replies.pop(frame_id)(Response(code, message=cause, loss=loss))
+
+    def _leave_intake(self) -> None:
+        self._in_intake = False
+        self.wire.intake.release(self)
 
     def _send_request(self, frame_id: int, request: Request) -> bool:
         """Whether it was sent. If not, it has been answered."""

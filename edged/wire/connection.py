@@ -7,6 +7,7 @@ from edged.clock import Clock
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.framing import DEFAULT_MAX_FRAME, PREFIX, Buffer, FrameReader
+from edged.wire.intake import Intake
 from edged.wire.sender import Sender
 
 # A short read bounds how long one peer's frames hold the reactor. A long frame is read faster.
@@ -25,6 +26,9 @@ class Wire:
     max_frame: int = DEFAULT_MAX_FRAME
     # While one read's frames are handled, what they cause is gathered here and then sent together.
     corked: list[Sender] | None = None
+
+    def __post_init__(self) -> None:
+        self.intake = Intake(3 * max(self.max_frame, DEFAULT_MAX_FRAME))
 
     def cork_for_this_turn(self) -> None:
         """Gather across reads too, until the event loop has handled all that is ready."""
@@ -93,6 +97,11 @@ class Connection(Sender):
             self.bad_frame(reader.head(), _foreign(reader.oversize) or cause)
         elif self._socket is not None:
             self.transport.bufferSize = max(_SHORT_READ, min(reader.missing, _LONG_READ))
+
+    def set_paused(self, paused: bool) -> None:
+        if paused != self.paused and self.open:
+            self.paused = paused
+            (self.transport.pauseProducing if paused else self.transport.resumeProducing)()
 
     def send_control(self, frame: pb.Frame) -> None:
         self.send(codec.control_frame(frame))

@@ -146,7 +146,7 @@ class Link:
                 FIRST_BACKOFF  # Not sooner, or a peer that drops us at once is hammered.
             )
         doubted = self.up and self._silent_ticks >= _TICKS_BEFORE_DOUBT
-        if heard := caller.received != self._received:
+        if heard := caller.received != self._received or caller.paused:
             self._received, self._silent_ticks = caller.received, 0
             if doubted:
                 self.observer.link_doubted(False)

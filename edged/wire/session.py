@@ -124,9 +124,7 @@ class Session(Connection):
         if self.reader.has_more and not pause:
             pause = True
             self._next_batch = self._next_batch or self.wire.clock.callLater(0, self._read_batch)
-        if pause != self.paused:
-            self.paused = pause
-            (self.transport.pauseProducing if pause else self.transport.resumeProducing)()
+        self.set_paused(pause)
 
     def _read_batch(self) -> None:
         self._next_batch = None
