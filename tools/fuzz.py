@@ -31,6 +31,8 @@ with atheris.instrument_imports(include=["edged", "tomllib"]):
     from edged.wire import edged_pb2 as pb
     from edged.wire.framing import PREFIX, FrameReader
 
+# Seconds in one process. Once instrumented, the trace reader leaks up to 40 MB a second.
+ROUND = 15
 CONFIG = b"""cores = 1.5
 processor = { cores = 2, speed = 1e9, memory = "8 GB", seed = 1 }
 queue = { calls = 10, bytes = "1,5 MiB", wait = "100 ms", fair = false }
@@ -156,17 +158,20 @@ def main() -> None:
         return
     # libFuzzer ends the process without cleaning up, so the folder belongs to a parent.
     with tempfile.TemporaryDirectory() as folder:
-        child = multiprocessing.get_context("fork").Process(
-            target=_fuzz, args=(target, Path(folder), arguments.seconds, arguments.seed)
-        )
-        child.start()
-        child.join()
-    sys.exit(child.exitcode)
+        for done in range(0, arguments.seconds, ROUND):
+            seconds = min(ROUND, arguments.seconds - done)
+            child = multiprocessing.get_context("fork").Process(
+                target=_fuzz, args=(target, Path(folder), seconds, arguments.seed + done)
+            )
+            child.start()
+            child.join()
+            if child.exitcode:
+                sys.exit(child.exitcode)
 
 
 def _fuzz(target: Target, folder: Path, seconds: int, seed: int) -> None:
     corpus = folder / "corpus"
-    corpus.mkdir()
+    corpus.mkdir(exist_ok=True)
     for number, sample in enumerate(target.samples):
         (corpus / str(number)).write_bytes(sample)
     # A file in memory: rewriting one on disk would take longer than reading it.

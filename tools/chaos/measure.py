@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy
 
-from tools.chaos import nuisances
+from tools.chaos import hoarding, nuisances
 from tools.chaos.nodes import Cluster
 from tools.chaos.rounds import FAULTS
 from tools.chaos.traffic import Answer, Traffic
@@ -27,6 +27,7 @@ CONFIG = f"""
 processor = {{ cores = {CORES}, speed = 1 }}
 lambdas.work = {{ kind = "simulated", operations = {SERVICE_TIME} }}
 lambdas.long = {{ kind = "simulated", operations = 0, output = {nuisances.MB} }}
+lambdas.slow = {{ kind = "simulated", operations = 4, workers = 1 }}
 lambdas.echo = {{ kind = "echo" }}
 """
 
@@ -77,6 +78,14 @@ def rude_clients(cluster: Cluster) -> None:
                 wait_until(lambda: front.status()["connections"] < 3, "them to leave")
 
 
+def full_buffers(cluster: Cluster) -> None:
+    for node in (cluster.dispatchers[0], cluster.computers[0]):
+        for size in hoarding.SIZES:
+            hoarding.hoard(node.front.target, node.http, size)
+            peak = node.megabytes("VmHWM")
+            print(f"{node.role}, inputs of {size / 2**20:.0f} MiB: peak so far {peak:.0f} MB")
+
+
 def stuck_databases(cluster: Cluster) -> None:
     [front] = cluster.dispatchers
     with closing(sqlite3.connect(front.db, isolation_level=None)) as other:
@@ -104,6 +113,7 @@ PARTS = {
     "computers": lost_computers,
     "overload": overload,
     "clients": rude_clients,
+    "memory": full_buffers,
     "databases": stuck_databases,
 }
 
@@ -136,7 +146,9 @@ def main() -> None:
     for part in parts:
         with (
             tempfile.TemporaryDirectory() as folder,
-            Cluster(Path(folder), 1, configs, direct=part != "computers") as cluster,
+            Cluster(
+                Path(folder), 1, configs, direct=part != "computers", http=part == "memory"
+            ) as cluster,
         ):
             cluster.start()
             with reporting_steal():

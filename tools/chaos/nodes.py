@@ -87,6 +87,10 @@ class Node(Process):
         wait_until(lambda: len(addresses()) == self.starts, f"{self.name} to start")
         self.front.target = addresses()[-1]
 
+    @property
+    def http(self) -> str:
+        return str(re.findall(r"serving HTTP on (\S+)\n", self.log.read_text())[-1])
+
     def restart(self) -> None:
         self.start()
         self.wait_started()
@@ -137,19 +141,25 @@ class Cluster(ExitStack):
     """
 
     def __init__(
-        self, folder: Path, dispatchers: int, configs: Mapping[str, str], direct: bool = False
+        self,
+        folder: Path,
+        dispatchers: int,
+        configs: Mapping[str, str],
+        direct: bool = False,
+        http: bool = False,
     ) -> None:
         super().__init__()
         self.controller = Node(folder, "controller", "controller")
         hub = self.controller.front.address
+        web = ("--http", "127.0.0.1:0") if http else ()
         self.dispatchers = [
-            Node(folder, "dispatcher", f"dispatcher-{number + 1}", hub)
+            Node(folder, "dispatcher", f"dispatcher-{number + 1}", hub, *web)
             for number in range(dispatchers)
         ]
         self.computers = []
         for name, config in configs.items():
             (path := folder / f"{name}.toml").write_text(config)
-            flags = "--config", str(path)
+            flags = "--config", str(path), *web
             self.computers.append(Node(folder, "computer", name, hub, *flags, direct=direct))
         self.nodes = [self.controller, *self.dispatchers, *self.computers]
 
