@@ -175,10 +175,10 @@ class ManyComputers(VirtualTestCase):
         self.clock.advance(0.5)
         readers = [host.ends[0].other.protocol.reader for host in hosts]
         max(zip(readers, hosts, strict=True), key=lambda pair: pair[0].held)[1].kill()
-        for _ in range(150):
+        for _ in range(200):
             self.clock.advance(0.1)
             most = max(most, sum(reader.held for reader in readers))
-        self.assertTrue(30 * MB < most < 48 * 2**20, most)
+        self.assertTrue(15 * MB < most < 32 * 2**20, most)
         self.assertEqual([response.code for response, _ in answers], [OK] * 8)
         self.assertEqual(self.dispatcher.retries, 1)
 

@@ -123,7 +123,7 @@ class Daemon(Service):
         wanted = self.options["max-connections"]
         descriptors = raise_file_limit(4 * max(wanted, MAX_CONNECTIONS))
         self.server.max_connections = min(wanted, int(descriptors * self.incoming_share))
-        self.server.on_shed = release_memory
+        self.server.on_pressure = release_memory
         self.listener.factory = self.server
         if self.http is not None:
             from edged.web import make_site

@@ -30,6 +30,6 @@ def tune_memory() -> None:
 
 
 def release_memory() -> None:
-    """Give back the holes that long frames leave in the heap, which can add up to 60 MB."""
+    """Give back the holes that long frames leave in the heap, which can add up to 90 MB."""
     with contextlib.suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

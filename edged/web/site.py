@@ -114,7 +114,6 @@ class Site(Factory):
     def _keep_to_budget(self) -> None:
         while self.unread + self.unsent > self.budget:
             self._shed()
-            self._server.on_shed()
 
     def _shed(self) -> None:
         state = SENDING if self.unsent > self.unread else READING

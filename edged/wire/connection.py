@@ -28,7 +28,7 @@ class Wire:
     corked: list[Sender] | None = None
 
     def __post_init__(self) -> None:
-        self.intake = Intake(3 * max(self.max_frame, DEFAULT_MAX_FRAME))
+        self.intake = Intake(2 * max(self.max_frame, DEFAULT_MAX_FRAME))
 
     def cork_for_this_turn(self) -> None:
         """Gather across reads too, until the event loop has handled all that is ready."""

@@ -14,7 +14,8 @@ class Intake:
     """A frame gets room for its whole length, so that each one that has begun can end."""
 
     def __init__(self, limit: int) -> None:
-        self._free = limit
+        self.limit = limit
+        self.used = 0
         self._granted: dict[Receiver, int] = {}
         self._waiting: OrderedDict[Receiver, int] = OrderedDict()
 
@@ -26,7 +27,7 @@ class Intake:
             receiver.set_paused(True)
 
     def release(self, receiver: Receiver) -> None:
-        self._free += self._granted.pop(receiver, 0)
+        self.used -= self._granted.pop(receiver, 0)
         if self._waiting.pop(receiver, 0):
             receiver.set_paused(False)
         self._grant()
@@ -34,9 +35,9 @@ class Intake:
     def _grant(self) -> None:
         while self._waiting:
             receiver, size = next(iter(self._waiting.items()))
-            if size > self._free and self._granted:
+            if self.used + size > self.limit and self._granted:
                 return
             del self._waiting[receiver]
             self._granted[receiver] = size
-            self._free -= size
+            self.used += size
             receiver.set_paused(False)

@@ -27,6 +27,7 @@ MIN_PROGRESS = 1024
 LINGER = 5.0
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
 _MAX_SPENT = 8 * 2**20  # Beyond the budget for unsent bytes.
+_TURNOVER = 4 * 2**20
 _NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for HTTP.
 
 
@@ -70,12 +71,13 @@ class Server(Factory):
         self.unsent_each = 3 * frame  # Outputs, on one connection.
         self.buffer_budget = self.unsent_each + 4 * 2**20  # Each way, over all connections.
         self.joint_budget = self.buffer_budget + frame + 4 * 2**20  # Both ways together.
-        self.on_shed: Callable[[], None] = lambda: None
+        self.on_pressure: Callable[[], None] = lambda: None  # Called as full buffers turn over.
         self.held = 0
         self.unsent = 0
         self.postponed = 0  # Bytes.
         self._spent: dict[Session, int] = {}
         self._all_spent = 0
+        self._turnover = 0
         self._opened = itertools.count()
         self._status = status
         self._announcement: pb.Announcement | None = None
@@ -142,7 +144,7 @@ class Server(Factory):
         change, session.held = session.reader.held - session.held, session.reader.held
         self.held += change
         if change > 0:
-            self._keep_to_budget()
+            self._keep_to_budget(change)
 
     def count_unsent(self, session: Session, change: int) -> None:
         self.unsent += change
@@ -150,7 +152,7 @@ class Server(Factory):
         if session.spent:
             self._spent[session] = session.spent
         if change > 0:
-            self._keep_to_budget()
+            self._keep_to_budget(change)
             if self._all_spent > max(_MAX_SPENT, self.buffer_budget - self.unsent - self.held):
                 while self._spent:
                     self._spent.popitem()[0].free_spent()
@@ -163,9 +165,16 @@ class Server(Factory):
         self.count_held(session)
         session.abort()
 
-    def _keep_to_budget(self) -> None:
+    def _keep_to_budget(self, growth: int) -> None:
         held, unsent = self.held, self.unsent
-        if max(held, unsent) <= self.buffer_budget and held + unsent <= self.joint_budget:
+        if held + unsent > self.buffer_budget // 2:
+            self._turnover += growth
+            if self._turnover > _TURNOVER:
+                self._turnover = 0
+                self.on_pressure()
+        intake = self.wire.intake  # Only its first half is beside the budget.
+        joint = held + unsent + max(0, intake.used - intake.limit // 2)
+        if max(held, unsent) <= self.buffer_budget and joint <= self.joint_budget:
             return
         if held > unsent:
             slowest = max(self.sessions, key=self._sluggishness)
@@ -174,7 +183,6 @@ class Server(Factory):
         else:
             largest = max(self.sessions, key=lambda other: other.unsent)
             self.drop(largest, f"it has left {largest.unsent} bytes unread")
-        self.on_shed()
 
     def _idleness(self, session: Session) -> tuple[bool, int]:
         return not session.right, self.sessions[session].idle_ticks
