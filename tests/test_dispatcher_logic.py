@@ -56,6 +56,13 @@ class Forwarding(SynchronousTestCase):
         row = (0, "d", 42, 1, "work", "a", 7, "OK", 0.5, 0.25, 0.5, None, None)
         self.assertEqual(bench.recorder.rows["dispatches"], [row])
 
+    def test_a_fault_in_learning_from_an_answer_does_not_lose_it(self):
+        bench = Bench()
+        bench.add("a")
+        bench.dispatcher.policy.learnt = None
+        self.assertRaises(AttributeError, bench.call)
+        self.assertEqual((bench.outcomes.codes, bench.dispatcher.in_flight), ([OK], 0))
+
     def test_dry_runs_nothing(self):
         bench = Bench()
         computer = bench.add("a", delay=0.5)

@@ -185,6 +185,18 @@ class EstimatorTests(unittest.SynchronousTestCase):
                 link.learn(link.occupy(10**5, now) + 10**5, free_at - now + fixed, now)
             self.assertApproximates(link.byte_time * 10**5, transfer, 0.004)
 
+    def test_transfers_that_were_priced_far_too_high_are_soon_forgotten(self):
+        link = Link()
+        link.learn(100, 0.4, 0.0)  # A stall, which is taken for a narrow link.
+        for _ in range(60):
+            link.occupy(10**6, 0.0)
+        self.assertGreater(link.free_at, 1000)
+        for step in range(400):
+            now = step / 80
+            link.learn(link.occupy(100, now) + 100, 0.001, now)
+        self.assertLess(link.free_at, now + 0.001)
+        self.assertApproximates(link.fixed_time, 0.001, 0.0005)
+
 
 class ReportTests(unittest.SynchronousTestCase):
     def test_peers_rivals_and_cores(self):

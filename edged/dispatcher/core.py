@@ -236,10 +236,12 @@ class Dispatcher:
                 call.estimated_processing_time,
             )
         )
-        self.policy.succeeded(call, computer, response, delay, now)
-        if self.roster.leaving:
-            self.roster.release(computer)
-        reply(response)
+        try:
+            self.policy.succeeded(call, computer, response, delay, now)
+        finally:  # No deadline watches the call any more.
+            if self.roster.leaving:
+                self.roster.release(computer)
+            reply(response)
 
     def _failed(self, call: _Forwarding, response: Response) -> None:
         now = self._seconds()

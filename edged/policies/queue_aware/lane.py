@@ -155,6 +155,7 @@ class Lane:
             machine.work -= service
         else:
             machine.work, machine.overdue_at = 0.0, inf
+            machine.link.free_at = 0.0  # Whatever was foreseen, nothing is on its way.
 
     def heard(self, response: Response, size: int, delay: float, now: float) -> None:
         """Take in what a successful answer says of the queues, after `ended`."""

@@ -5,6 +5,7 @@ _STALE = 10.0  # Seconds after which the past counts for much less.
 _OUTLIER = 3.0  # Times the expected latency.
 _AFTER_A_CHANGE = 0.3
 _SHORT_MESSAGE = 10_000  # Bytes. The latency of less says little about bandwidth.
+_MOST_AHEAD = 256 * 2**20  # Bytes: more than a dispatcher has in flight.
 
 
 class Link:
@@ -41,6 +42,10 @@ class Link:
         if queued <= 0.0 or not self.byte_time:
             self.free_at = now + size * self.byte_time
             return 0.0
+        if queued > _MOST_AHEAD * self.byte_time:
+            # It was priced too high. Counted in ever cheaper bytes, it would grow without end.
+            queued = _MOST_AHEAD * self.byte_time
+            self.free_at = now + queued
         self.free_at += size * self.byte_time
         return queued / self.byte_time
 
