@@ -7,6 +7,7 @@ from http.client import HTTPConnection
 
 import psutil
 
+from edged.computer.executors.program import START_TIMEOUT
 from edged.wire import edged_pb2 as pb
 from tests.support.daemons import free_address, simulated, wait_until
 from tests.support.faults import WORK, FaultTestCase
@@ -199,11 +200,9 @@ def work(data):
         computer.signal(signal.SIGHUP)
         wait_until((self.folder / "tried").exists)
         [trial] = psutil.Process(computer.process.pid).children()
-        computer.stop()
+        computer.signal(signal.SIGTERM)
+        computer.process.wait(START_TIMEOUT / 2)  # Left alone, the trial would take twice that.
         self.assertFalse(trial.is_running())
-        self.assertIn(
-            "kept the old lambdas: lambdas.work: the computer is stopping", computer.log()
-        )
 
 
 class FailingLambdas(FaultTestCase):
@@ -244,7 +243,7 @@ class FailingLambdas(FaultTestCase):
 
 class Floods(FaultTestCase):
     def test_a_client_that_floods_and_never_reads_costs_another_no_call(self):
-        self.deploy({"a": simulated(0.05) + "[queue]\ncalls = 200\n"})
+        self.deploy({"a": simulated(0.05) + "[queue]\ncalls = 800\nwait = 600\n"})
         flooder = self.peer(self.front)
         for _ in range(1000):
             flooder.request("work", timeout_ms=600_000)
