@@ -68,8 +68,10 @@ class Backlog:
     def recall(self, client: int, frame_id: int) -> bool:
         """Take back a frame with a tail, if it is still here."""
         queue = self._queues.get(client)
-        for frame in queue.frames if queue else ():
-            if queue and frame.tail and frame.frame_id == frame_id:
+        if queue is None:
+            return False
+        for frame in reversed(queue.frames):  # A client that leaves has its newest recalled first.
+            if frame.tail and frame.frame_id == frame_id:
                 queue.size -= frame.size
                 self.size -= frame.size
                 queue.frames.remove(frame)
