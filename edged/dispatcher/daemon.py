@@ -22,7 +22,6 @@ from edged.policies.guarded import guard
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connect import connector
-from edged.wire.framing import DEFAULT_MAX_FRAME
 from edged.wire.server import Server
 
 _MAX_DESCRIBED = 1000  # Computers in a status.
@@ -43,8 +42,8 @@ class DispatcherDaemon(Daemon):
             self._processes = Leader(self, self._own_counters, options["processes"] - 1)
         else:
             super().__init__(options, reactor)
-        frame = max(options["max-frame"], DEFAULT_MAX_FRAME)
-        limits = Limits(options["timeout"], options["max-calls"], 4 * frame, options["attempts"])
+        most_bytes = 4 * self.wire.buffer_unit
+        limits = Limits(options["timeout"], options["max-calls"], most_bytes, options["attempts"])
         self.handler = self.dispatcher = Dispatcher(
             self.node, self.clock, make_policy, self.recorder, limits=limits
         )

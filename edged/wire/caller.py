@@ -6,7 +6,7 @@ from edged.calls import Cancellable, Code, Loss, Reply, Request, Response
 from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.connection import Connection
-from edged.wire.framing import DEFAULT_MAX_FRAME, Buffer
+from edged.wire.framing import Buffer
 from edged.wire.intake import COUNTED_FROM
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Caller(Connection):
             cause = f"the input has {request.size} bytes, over the limit of {self._max_input}"
         elif len(request.name) > codec.MAX_NAME:
             code, cause = Code.UNKNOWN_LAMBDA, "no lambda has so long a name"
-        elif self.unsent > 4 * max(self.wire.max_frame, DEFAULT_MAX_FRAME):
+        elif self.unsent > 4 * self.wire.buffer_unit:
             code, cause = Code.OVERLOADED, f"{self.unsent} bytes are already waiting to be sent"
         else:
             if len(self.replies) > _BUSY and self.wire.corked is None:

@@ -28,7 +28,9 @@ class Wire:
     corked: list[Sender] | None = None
 
     def __post_init__(self) -> None:
-        self.intake = Intake(2 * max(self.max_frame, DEFAULT_MAX_FRAME))
+        # Buffers are sized in these: they grow with a longer frame, but do not shrink.
+        self.buffer_unit = max(self.max_frame, DEFAULT_MAX_FRAME)
+        self.intake = Intake(2 * self.buffer_unit)
 
     def cork_for_this_turn(self) -> None:
         """Gather across reads too, until the event loop has handled all that is ready."""

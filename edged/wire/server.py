@@ -16,7 +16,6 @@ from edged.wire import codec
 from edged.wire import edged_pb2 as pb
 from edged.wire.access import Tokens
 from edged.wire.connection import Wire
-from edged.wire.framing import DEFAULT_MAX_FRAME
 from edged.wire.payload import peek_id
 from edged.wire.session import GREEDY, Session
 
@@ -67,7 +66,7 @@ class Server(Factory):
         self.max_connections = MAX_CONNECTIONS
         # A refusal, given the calls and bytes that a connection has in flight, and one more input.
         self.ration: Callable[[int, int, int], Response | None] = lambda *_: None
-        frame = max(wire.max_frame, DEFAULT_MAX_FRAME)
+        frame = wire.buffer_unit
         self.unsent_each = 3 * frame  # Outputs, on one connection.
         self.buffer_budget = self.unsent_each + 4 * 2**20  # Each way, over all connections.
         self.joint_budget = self.buffer_budget + frame + 4 * 2**20  # Both ways together.
