@@ -23,14 +23,14 @@ lint: $(VENV)/.has-dev
 	$(BIN)/python -m tools.layers
 	mkdir -p build/generated
 	$(PROTOC) --python_out=build/generated --pyi_out=build/generated
-	diff build/generated/edged_pb2.py edged/wire/edged_pb2.py
-	diff build/generated/edged_pb2.pyi edged/wire/edged_pb2.pyi
+	diff build/generated/edged_pb2.py edged/net/wire/edged_pb2.py
+	diff build/generated/edged_pb2.pyi edged/net/wire/edged_pb2.pyi
 
 docs: $(VENV)/.has-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
 generate: $(VENV)/.has-dev
-	$(PROTOC) --python_out=edged/wire --pyi_out=edged/wire
+	$(PROTOC) --python_out=edged/net/wire --pyi_out=edged/net/wire
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m tools.bench $(ONLY)

@@ -2,7 +2,7 @@
 
 One at a time is given a value that turns its mechanism off, on scenarios of the kind that the
 mechanism is for. None has a held-out seed. The constants that are not here govern rare events, such
-as a computer that hangs, and each has a test in tests/test_policies_queue_aware.py.
+as a computer that hangs, and each has a test in tests/unit/test_policies_queue_aware.py.
 """
 
 import tempfile
@@ -26,16 +26,16 @@ VARIANTS: list[tuple[str, float, tuple[Name, ...]]] = [
     ("costs.OPTIMISM", 0, _CROSSING),
     ("costs.BEND", 1e-9, (14, 22, "busy", "unequal")),
     ("costs.NEW_COMPUTER", 1e-3, (41, 54, 60)),
-    ("lane.CONGESTION", 1, _CROWDED),
-    ("lane.HERD", 0, (18, 24, 25, "ten-dispatchers")),
-    ("lane.BLUR", 100, (14, 22, "busy", "equal")),
+    ("endpoint_model.CONGESTION", 1, _CROWDED),
+    ("endpoint_model.HERD", 0, (18, 24, 25, "ten-dispatchers")),
+    ("endpoint_model.BLUR", 100, (14, 22, "busy", "equal")),
     ("others.FRESH_FOR", 1e3, _SHARED),
     ("others.FADES_AFTER", 1e9, (54, "fifty-dispatchers", "ten-dispatchers")),
     ("others.DRIFT", 1e3, _SHARED),
-    ("lesson.STRETCH_DOUBT", 0, _CROWDED),
-    ("lesson.HIDDEN", 0, ("paper-memory",)),
-    ("scouting.GAP", 0, (46, 53, "quiet")),
-    ("scouting.PROMISE", inf, _CROSSING),
+    ("update.STRETCH_DOUBT", 0, _CROWDED),
+    ("update.HIDDEN", 0, ("paper-memory",)),
+    ("exploration.GAP", 0, (46, 53, "quiet")),
+    ("exploration.PROMISE", inf, _CROSSING),
     ("holding.DEPTH", 0, (238, 253, 272)),
     ("holding.IDLING", 100, (1, 26, 59)),
 ]

@@ -24,20 +24,19 @@ import atheris
 with atheris.instrument_imports(include=["edged", "tarfile", "tomllib"]):
     import tarfile
 
-    from edged import heads
-    from edged.calls import Code, Http, Request, Response
+    from edged.calls import Code, Http, Request, Response, http_headers
     from edged.computer.config import SimulatedLambda, load_config
-    from edged.computer.executors.answers import output_head
     from edged.computer.servers.answers import Answer, Broken
+    from edged.computer.workers.answers import output_head
     from edged.deployment import archive, blobs, disk
     from edged.errors import EdgedError
     from edged.files.tabular import read_rows
     from edged.lab.milan.traces import read_city
     from edged.lab.scenario import load_scenario
-    from edged.web.parser import Parser
-    from edged.wire import codec, payload
-    from edged.wire import edged_pb2 as pb
-    from edged.wire.framing import PREFIX, FrameReader
+    from edged.net.http.parser import Parser
+    from edged.net.wire import codec, payload
+    from edged.net.wire import edged_pb2 as pb
+    from edged.net.wire.framing import PREFIX, FrameReader
     from edged.worker import pipe, values
 
 # Seconds in one process. Once instrumented, the trace reader leaks up to 40 MB a second.
@@ -125,7 +124,7 @@ def read_requests(path: Path) -> None:
     found = _requests([stream])
     step = 1 + sum(stream) % 16
     assert found == _requests([stream[at : at + step] for at in range(0, len(stream), step)])
-    assert all(heads.are_sound(lines) for _, _, lines, _ in found)
+    assert all(http_headers.are_sound(lines) for _, _, lines, _ in found)
 
 
 def _requests(reads: list[bytes]) -> list[tuple[bytes, bytes, bytes, bytes]]:
@@ -135,7 +134,7 @@ def _requests(reads: list[bytes]) -> list[tuple[bytes, bytes, bytes, bytes]]:
         while parser.complete:
             request = parser.complete.popleft()
             assert request.length in (None, len(request.body))
-            lines = heads.end_to_end(request.pairs)
+            lines = http_headers.end_to_end(request.pairs)
             found.append((request.method, request.target, lines, bytes(request.body)))
             rest = parser.feed(rest)
     return found
@@ -146,8 +145,8 @@ def read_answer(path: Path) -> None:
     stream = path.read_bytes()
     step = 1 + sum(stream) % 16
     for to_head in (False, True):
-        pieces = [stream[at : at + step] for at in range(0, len(stream), step)]
-        assert _answer([stream], to_head) == _answer(pieces, to_head)
+        chunks = [stream[at : at + step] for at in range(0, len(stream), step)]
+        assert _answer([stream], to_head) == _answer(chunks, to_head)
 
 
 def _answer(reads: list[bytes], to_head: bool) -> tuple[int, bytes, bytes] | None:
@@ -160,7 +159,7 @@ def _answer(reads: list[bytes], to_head: bool) -> tuple[int, bytes, bytes] | Non
             answer.closed(cleanly=True)
     except Broken:
         return None
-    assert 200 <= answer.status < 600 and heads.are_sound(answer.headers)
+    assert 200 <= answer.status < 600 and http_headers.are_sound(answer.headers)
     if to_head or answer.status in (204, 304):
         assert not answer.body
     else:
@@ -176,8 +175,10 @@ def read_pipe(path: Path) -> None:
     assert messages == _messages([stream[at : at + step] for at in range(0, len(stream), step)])
     for _, _, head, body, *_ in messages or ():
         if (response := output_head(Request("f", b"", 0), head)) is not None:
-            assert heads.are_sound(response.headers) and (200 <= response.status < 600 or not head)
-        if heads.is_sound(http := Http(b"GET", head, body)):
+            assert http_headers.are_sound(response.headers) and (
+                200 <= response.status < 600 or not head
+            )
+        if http_headers.is_sound(http := Http(b"GET", head, body)):
             assert values.request(b"%b %b\r\n%b" % http, b"").path.startswith("/")
 
 
@@ -261,7 +262,7 @@ FRAMES = [
 ]
 PIPE = [
     pipe.pack(pipe.READY, 0, b"7 1 0") + pipe.pack(pipe.DONE, 1, b"404A: b\r\nTE: c\r\n", b"no"),
-    pipe.pack(pipe.PIECE, 2, b"/a%20b?c=d&c", b"Cookie: e\r\n"),
+    pipe.pack(pipe.CHUNK, 2, b"/a%20b?c=d&c", b"Cookie: e\r\n"),
 ]
 TARGETS = {
     "archive": Target(read_archive, [_archive()]),

@@ -24,7 +24,7 @@ class Load:
 
 
 def read_loads(records: Records, role: str) -> dict[str, Load]:
-    pieces: defaultdict[str, list[tuple[Array, Array]]] = defaultdict(list)
+    chunks: defaultdict[str, list[tuple[Array, Array]]] = defaultdict(list)
     for period in records.periods:
         nodes, recorders = Labels(), Labels()
         columns = {
@@ -42,8 +42,8 @@ def read_loads(records: Records, role: str) -> dict[str, Load]:
         for node, rows in rows_by_label(samples["node"]):
             rows = rows[_once(samples["time"][rows], samples["recorder"][rows], recorder_names)]
             times = samples["time"][rows] - period.origin
-            pieces[node_names[node]].append((times, samples["load"][rows]))
-    return {node: _load(*np.hstack(pieces[node])) for node in sorted(pieces)}
+            chunks[node_names[node]].append((times, samples["load"][rows]))
+    return {node: _load(*np.hstack(chunks[node])) for node in sorted(chunks)}
 
 
 def _once(times: Array, recorders: Array, names: list[str]) -> Array:

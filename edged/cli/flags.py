@@ -16,7 +16,7 @@ from edged.client.settings import (
 )
 from edged.errors import EdgedError
 from edged.files import units
-from edged.wire.access import CLIENT_TOKEN_VARIABLE, read_token
+from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, read_token
 
 T = TypeVar("T")
 
@@ -110,7 +110,7 @@ def safe(text: str) -> str:
     """A peer's text, unable to steer a terminal."""
     if text.isprintable():
         return text
-    from edged.files.output import printable  # Slow to import, and seldom needed.
+    from edged.files.output import printable
 
     return printable(text)
 

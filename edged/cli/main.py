@@ -1,6 +1,6 @@
 """Finds the subcommand, and turns its faults into one line.
 
-A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments) -> int`.
+A subcommand is a module with `add_arguments(parser)` and `run(arguments) -> int`.
 Only the one in use is imported, so that `edged call` does not wait for matplotlib.
 """
 
@@ -14,30 +14,56 @@ from collections.abc import Sequence
 from edged import __version__
 from edged.errors import EdgedError
 
-COMMANDS = {
-    "demo": "run a small deployment on this machine and report on it",
-    "up": "start a controller, a dispatcher and a computer on this machine",
-    "down": "stop the daemons of `edged up`",
-    "deploy": "send a folder's lambdas to the computers",
-    "list": "show the deployed lambdas, their versions and where each is warm",
-    "logs": "show what a deployed lambda has printed",
-    "rollback": "go back to a lambda's earlier version",
-    "remove": "stop serving a deployed lambda",
-    "call": "call a lambda once",
-    "detect": "find faces, and eyes, in a picture",
-    "load": "send a stream of calls and measure their delay",
-    "status": "show who is up, what they offer and how busy they are",
-    "reload": "have a computer read its file again, and tell the outcome",
-    "report": "summarise recorded calls, or a campaign",
-    "plot": "draw one picture of recorded calls",
-    "queries": "list, print or run the example SQL queries",
-    "explain": "tell one call's story from the records",
-    "scenarios": "list the shipped scenarios, or copy one out",
-    "run": "run a scenario in virtual time, on loopback or on Mininet",
-    "campaign": "run a scenario many times, with varied settings",
-    "factorial": "analyse a 2^k r design",
-    "reproduce": "run the paper's experiments and draw their figures",
-    "suite": "compare a policy with the baselines and an oracle on fixed scenarios",
+# By the folder of their modules: a title, and what each command does.
+GROUPS = {
+    "fleet": (
+        "Run and inspect a fleet",
+        {
+            "up": "start edged on this machine",
+            "down": "stop what `edged up` started",
+            "status": "show who is up, what they offer and how busy they are",
+            "reload": "have a computer read its file again, and tell the outcome",
+        },
+    ),
+    "deploy": (
+        "Deploy functions",
+        {
+            "deploy": "send a folder's lambdas to the computers",
+            "list": "show the deployed lambdas, their versions and where each is warm",
+            "logs": "show what a deployed lambda has printed",
+            "rollback": "go back to a lambda's earlier version",
+            "remove": "stop serving a deployed lambda",
+        },
+    ),
+    "call": (
+        "Call functions",
+        {
+            "call": "call a lambda once",
+            "detect": "find faces, and eyes, in a picture",
+            "load": "send a stream of calls and measure their delay",
+        },
+    ),
+    "records": (
+        "Read the records",
+        {
+            "report": "summarise recorded calls, or a campaign",
+            "plot": "draw one picture of recorded calls",
+            "queries": "list, print or run the example SQL queries",
+            "explain": "show where one call's time went",
+            "factorial": "analyse a 2^k r design",
+        },
+    ),
+    "lab": (
+        "Run experiments",
+        {
+            "demo": "run a small deployment on this machine and report on it",
+            "scenarios": "list the shipped scenarios, or copy one out",
+            "run": "run a scenario in virtual time, on loopback or on Mininet",
+            "campaign": "run a scenario many times, with varied settings",
+            "reproduce": "run the paper's experiments and draw their figures",
+            "suite": "compare a policy with the baselines and an oracle on fixed scenarios",
+        },
+    ),
 }
 
 
@@ -48,17 +74,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="edged",
         description="Serverless computing for edge networks.",
-        epilog="The daemons are twistd plugins: see `twistd edged-dispatcher --help`.",
+        epilog=_overview(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"edged {__version__}")
-    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True, help="one of those below")
     try:
-        for name, summary in COMMANDS.items():
-            subparser = subparsers.add_parser(name, help=summary, description=summary)
-            if words[:1] == [name]:
-                module = importlib.import_module(f"edged.cli.{name}")
-                module.add_arguments(subparser)
-                subparser.set_defaults(run_command=module.run)
+        for folder, (_, commands) in GROUPS.items():
+            for name, summary in commands.items():
+                subparser = subparsers.add_parser(name, description=summary)
+                if words[:1] == [name]:
+                    module = importlib.import_module(f"edged.cli.{folder}.{name}")
+                    module.add_arguments(subparser)
+                    subparser.set_defaults(run_command=module.run)
         arguments = parser.parse_args(words)
         status: int = arguments.run_command(arguments)
         sys.stdout.flush()
@@ -77,6 +105,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("edged: interrupted", file=sys.stderr)
         return 130
     return status
+
+
+def _overview() -> str:
+    lines = []
+    for title, commands in GROUPS.values():
+        lines += [f"{title}:", *(f"  {name:11}{text}" for name, text in commands.items()), ""]
+    lines.append("`edged COMMAND --help` lists a command's options.")
+    lines.append("The daemons are twistd plugins: see `twistd edged-dispatcher --help`.")
+    return "\n".join(lines)
 
 
 def _fail(message: str) -> int:

@@ -7,13 +7,13 @@ import ssl
 from collections.abc import Callable
 from typing import Any
 
-from edged.calls import Cancellable, quoted
-from edged.clock import SteadyClock
+from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files.text import read_text
-from edged.wire.address import parse_address
-from edged.wire.connection import Connection
-from edged.wire.link import Connector
+from edged.net.wire.address import parse_address
+from edged.net.wire.connection import Connection
+from edged.net.wire.link import Connector
+from edged.system.clock import Cancellable, SteadyClock
 
 _ENDPOINT_KEYS = {"unix": ("path",), "tcp": ("host", "port")}
 

@@ -51,16 +51,16 @@ class BlockingClient:
             return self._client.stream(name, data, timeout=timeout, retry=retry)
 
         async def advance() -> bytes | None:
-            return await anext(pieces, None)
+            return await anext(chunks, None)
 
         async def leave() -> None:
             with suppress(RuntimeError):  # After Ctrl-C, the cancelled `advance` is ending it.
-                await pieces.aclose()
+                await chunks.aclose()
 
-        pieces = self._wait(partial(self._schedule, begin))
+        chunks = self._wait(partial(self._schedule, begin))
         try:
-            while (piece := self._wait(partial(self._schedule, advance))) is not None:
-                yield piece
+            while (chunk := self._wait(partial(self._schedule, advance))) is not None:
+                yield chunk
         finally:
             with suppress(EdgedError):  # The client is closed, and so the call has ended.
                 self._schedule(leave)

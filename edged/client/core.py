@@ -4,15 +4,15 @@ import atexit
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from edged.calls import CODE_NAMES, OK, Cancellable, Code, Request, Response, call_ids, quoted
+from edged.calls import CODE_NAMES, OK, Code, Request, Response, call_ids, quoted
 from edged.client.failover import Failover
 from edged.client.results import CallError, Result, UnknownLambda, error_for, header_pairs
 from edged.client.settings import Settings, check_timeout
-from edged.clock import Clock
+from edged.net.wire import codec
+from edged.net.wire.connection import Wire
+from edged.net.wire.link import Connector
+from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import NullRecorder, Recorder
-from edged.wire import codec
-from edged.wire.connection import Wire
-from edged.wire.link import Connector
 
 if TYPE_CHECKING:
     from edged.telemetry.writer import Writer
@@ -38,7 +38,7 @@ class Core:
         )
         self.writer: Writer | None = None
         if settings.db is not None:
-            from edged.telemetry import writer  # SQLAlchemy is slow to import.
+            from edged.telemetry import writer
 
             self.writer = writer.Writer(settings.db)
         self.recorder: Recorder = self.writer or NullRecorder()

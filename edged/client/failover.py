@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from functools import partial
 
-from edged.calls import DEFAULT_TIMEOUT, OK, Cancellable, Code, Loss, Reply, Request, Response
+from edged.calls import DEFAULT_TIMEOUT, OK, Code, Loss, Reply, Request, Response
+from edged.calls.deadlines import Deadlines
+from edged.calls.streams import StreamMonitor
 from edged.client.poll import Poll
 from edged.client.route import Route
-from edged.deadlines import Deadlines
-from edged.streams import Tap
-from edged.wire.connection import Wire
-from edged.wire.link import DEFAULT_PATIENCE, Connector
+from edged.net.wire.connection import Wire
+from edged.net.wire.link import DEFAULT_PATIENCE, Connector
+from edged.system.clock import Cancellable
 
 MAX_IN_FLIGHT = 100_000
 LONE_PATIENCE = 10.0  # With nowhere else to go, little is gained by giving up early.
@@ -27,7 +28,7 @@ class _Call:
         self.span = request.timeout
         self.deadline = seconds() + self.span
         self.extended = 0.0  # The deadline, when the lambda's own timeout was last added.
-        self.tap = Tap(request, self, seconds, self.span) if request.outlet else None
+        self.monitor = StreamMonitor(request, self, seconds, self.span) if request.outlet else None
         self.route: Route | None = None
         self.ticket: Cancellable | None = None
         self.failures: dict[Route, Response] = {}
@@ -42,8 +43,8 @@ class _Call:
 
     def cancel(self) -> None:
         self.failover.calls.pop(self, None)
-        if self.tap is not None:
-            self.tap.close()
+        if self.monitor is not None:
+            self.monitor.close()
         ticket, self.ticket = self.ticket, None
         if ticket is not None:
             ticket.cancel()
@@ -158,7 +159,7 @@ class Failover:
             call.ticket = ticket
 
     def _failed(self, call: _Call, response: Response) -> None:
-        began = call.tap is not None and call.tap.opened_at is not None
+        began = call.monitor is not None and call.monitor.opened_at is not None
         if response.code not in _MAY_SUCCEED_ELSEWHERE or response.final or began:
             call.fail(response)
             return

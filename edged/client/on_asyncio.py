@@ -6,8 +6,8 @@ from typing import Self, Unpack
 
 from edged.calls import Request
 from edged.client.asyncio_io import connector, loop_clock, tls_context
+from edged.client.chunks import chunks
 from edged.client.core import Call, Core, Input, make_request
-from edged.client.pieces import pieces
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.errors import EdgedError
@@ -49,7 +49,7 @@ class AsyncClient:
     ) -> AsyncGenerator[bytes, None]:
         """The output in pieces, as it is made. Leaving the loop withdraws the call."""
         self._own_loop()
-        return pieces(self._core, make_request(name, data, timeout), retry, _signal)
+        return chunks(self._core, make_request(name, data, timeout), retry, _signal)
 
     async def estimate(
         self, name: str, data: Input = b"", *, timeout: float | None = None

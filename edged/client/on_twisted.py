@@ -6,14 +6,14 @@ from typing import Any, Self, TypeVar, Unpack
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.threads import deferToThreadPool
 
-from edged.alarm import guest_clock
 from edged.calls import Request
+from edged.client.chunks import chunks
 from edged.client.core import Call, Core, Input, make_request
-from edged.client.pieces import pieces
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
-from edged.wire.connect import connector
-from edged.wire.tls import Tls
+from edged.net.wire.connect import connector
+from edged.net.wire.tls import Tls
+from edged.system.alarm import guest_clock
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ class Client:
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> AsyncGenerator[bytes, None]:
         """The output in pieces, as it is made. Leaving the loop withdraws the call."""
-        return pieces(self._core, make_request(name, data, timeout), retry, _signal)
+        return chunks(self._core, make_request(name, data, timeout), retry, _signal)
 
     def estimate(
         self, name: str, data: Input = b"", *, timeout: float | None = None

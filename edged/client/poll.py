@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from edged.calls import OK, Cancellable, Code, Request, Response
+from edged.calls import OK, Code, Request, Response
 from edged.client.route import Route
-from edged.clock import Clock
+from edged.system.clock import Cancellable, Clock
 
 LONGEST_GRACE = 0.1
 

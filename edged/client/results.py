@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from edged import errors, heads
-from edged.calls import Code, Response
+from edged import errors
+from edged.calls import Code, Response, http_headers
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,5 +73,5 @@ def error_for(response: Response, call_id: int = 0) -> CallError:
 
 
 def header_pairs(response: Response) -> tuple[tuple[str, str], ...]:
-    pairs = heads.pairs(response.headers) if response.headers else ()
+    pairs = http_headers.pairs(response.headers) if response.headers else ()
     return tuple((name.decode("latin-1"), value.decode("latin-1")) for name, value in pairs)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from edged.calls import Code, Request, Response
-from edged.wire import edged_pb2 as pb
-from edged.wire.connection import Wire
-from edged.wire.link import Connector, Link, Observer
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.connection import Wire
+from edged.net.wire.link import Connector, Link, Observer
 
 RECHECK_INTERVAL = 1.0
 

@@ -10,10 +10,10 @@ from typing import Literal, TypedDict
 from edged.calls import DEFAULT_TIMEOUT, quoted
 from edged.errors import EdgedError
 from edged.files.text import StrPath
-from edged.wire import codec
-from edged.wire.access import read_token
-from edged.wire.address import parse_address
-from edged.wire.framing import DEFAULT_MAX_FRAME
+from edged.net.wire import codec
+from edged.net.wire.access import read_token
+from edged.net.wire.address import parse_address
+from edged.net.wire.framing import DEFAULT_MAX_FRAME
 
 DISPATCHER_VARIABLE = "EDGED_DISPATCHER"
 DEFAULT_DISPATCHER = "127.0.0.1:6475"

@@ -4,15 +4,15 @@ from typing import Protocol
 
 from edged.calls import Request
 from edged.computer.config import QueueConfig
-from edged.computer.lane import Lane
-from edged.computer.turns import Share
+from edged.computer.fair_queue import Share
+from edged.computer.lambda_stats import LambdaStats
 
 ALWAYS_QUEUED = 32  # A few calls may wait behind a long one, however long it is.
 _DEADLINE_MARGIN = 0.8  # A call that would only just make it often does not, and wastes a core.
 
 
 class Host(Protocol):
-    lanes: dict[str, Lane]
+    lanes: dict[str, LambdaStats]
     queue: QueueConfig
     timeout: float
     bytes_present: int
@@ -21,7 +21,7 @@ class Host(Protocol):
         """Refuse the newest call that waits in a share, if there is one."""
 
 
-def make_room(host: Host, lane: Lane, request: Request) -> str:
+def make_room(host: Host, lane: LambdaStats, request: Request) -> str:
     """Why there is no room for a call, or nothing if there is, or another call gave way."""
     queue = host.queue
     # A stream lasts as long as it likes, which says nothing of when the next can begin.

@@ -8,7 +8,6 @@ from edged.calls import (
     CODE_NAMES,
     DEFAULT_TIMEOUT,
     OK,
-    Cancellable,
     Code,
     Offer,
     Reply,
@@ -17,15 +16,15 @@ from edged.calls import (
     call_ids,
     quoted,
 )
-from edged.clock import Clock, Ticker
+from edged.calls.deadlines import Deadlines, nobody, withdrawal
+from edged.calls.metrics import CallMetrics
+from edged.calls.streams import StreamMonitor
 from edged.computer.admission import make_room
 from edged.computer.config import QueueConfig
-from edged.computer.lane import Lane
+from edged.computer.fair_queue import Share
+from edged.computer.lambda_stats import LambdaStats
 from edged.computer.runner import Job, Runner
-from edged.computer.turns import Share
-from edged.deadlines import Deadlines, nobody, withdrawal
-from edged.outcomes import Outcomes
-from edged.streams import Tap
+from edged.system.clock import Cancellable, Clock, Ticker
 from edged.telemetry.recorder import Recorder
 
 LOAD_INTERVAL = 1.0
@@ -35,10 +34,10 @@ Meter = Callable[[], float]
 
 
 class _Job(Job):
-    __slots__ = ("computer", "deadline", "expected", "lane", "load", "reply", "tap")
+    __slots__ = ("computer", "deadline", "expected", "lane", "load", "monitor", "reply")
 
     def __init__(
-        self, computer: "Computer", request: Request, reply: Reply, lane: Lane, now: float
+        self, computer: "Computer", request: Request, reply: Reply, lane: LambdaStats, now: float
     ) -> None:
         self.request = request
         self.arrival = now
@@ -50,7 +49,9 @@ class _Job(Job):
         self.cold_start = 0.0
         span = lane.time_left(request, computer.timeout)
         self.deadline = now + span
-        self.tap = Tap(request, self, computer._seconds, span) if request.outlet else None
+        self.monitor = (
+            StreamMonitor(request, self, computer._seconds, span) if request.outlet else None
+        )
         self.load = computer.load
         self.expected = lane.service_time
 
@@ -82,14 +83,14 @@ class Computer:
         self.present = 0
         self.bytes_present = 0
         self.draining = False
-        self.outcomes = Outcomes()
-        self.lanes: dict[str, Lane] = {}
+        self.outcomes = CallMetrics()
+        self.lanes: dict[str, LambdaStats] = {}
         self.queue = QueueConfig()
         self.on_load: Callable[[], object] = lambda: None
         self.on_offers: Callable[[bool], object] = lambda urgent: None
         self.why_late: Callable[[str], str] = lambda name: ""  # Of a lambda that may yet come.
         self._installed: set[str] = set()
-        self._called: set[Lane] = set()  # Those with calls, and some that had until lately.
+        self._called: set[LambdaStats] = set()  # Those with calls, and some that had until lately.
         self._cores = 0  # As in `Response`.
         self._backlog = 0.0
         self._meters: Sequence[Meter] = ()
@@ -119,7 +120,7 @@ class Computer:
         if runner is None:
             self.lanes.pop(name, None)
         elif name not in self.lanes or self.lanes[name].runner is not runner:
-            self.lanes[name] = Lane(runner)
+            self.lanes[name] = LambdaStats(runner)
         self._cores = 0
         self.on_offers(True)
 
@@ -202,7 +203,7 @@ class Computer:
         self._abandon(job, Response(Code.OVERLOADED, message=message))
         return True
 
-    def _estimate(self, lane: Lane, request: Request, reply: Reply) -> None:
+    def _estimate(self, lane: LambdaStats, request: Request, reply: Reply) -> None:
         estimate = lane.estimate(request)
         if estimate == math.inf:
             message = f"the call would never fit in the memory of {self.name}"
@@ -218,10 +219,10 @@ class Computer:
         request = job.request
         job.task = job.work = None  # Breaks cycles that would keep the input in memory.
         first_byte = None
-        if job.tap is not None:
-            job.tap.close()
-            if job.tap.opened_at is not None:
-                first_byte = job.tap.opened_at - job.arrival
+        if job.monitor is not None:
+            job.monitor.close()
+            if job.monitor.opened_at is not None:
+                first_byte = job.monitor.opened_at - job.arrival
         self._release(job)
         job.lane.present -= 1
         response.processing_time = now - job.arrival
@@ -253,11 +254,11 @@ class Computer:
         lane = job.lane
         if response.code is not OK:
             if response.code in _FAULTS:
-                lane.outlook.failed(request.client, response.code.name, now)
+                lane.failures.failed(request.client, response.code.name, now)
             self._fail(request, reply, response)
             return
         self.outcomes.succeeded(request.name, response.processing_time)
-        lane.outlook.served, lane.outlook.served_at = request.client, now
+        lane.failures.served, lane.failures.served_at = request.client, now
         if lane.capacity is not None:
             response.cores = cores = self._cores or self._count_cores()
             if lane.offer.cores < cores and lane.offer.cores < lane.workers:
@@ -284,15 +285,15 @@ class Computer:
         if reply is None:
             return
         del self._deadlines.pending[job]
-        if job.tap is not None:
-            job.tap.close()
+        if job.monitor is not None:
+            job.monitor.close()
         if not job.started:
             self._release(job)
             job.lane.withdraw(job)
             job.task = None
         response.processing_time = self._seconds() - job.arrival
         if job.started and response.code is Code.DEADLINE_EXCEEDED:
-            job.lane.outlook.failed(job.request.client, response.code.name, self._seconds())
+            job.lane.failures.failed(job.request.client, response.code.name, self._seconds())
         self._fail(job.request, reply, response)
         if job.work is not None:
             job.work.cancel()

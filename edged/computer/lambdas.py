@@ -11,16 +11,16 @@ from twisted.internet.defer import Deferred, DeferredList, FirstError
 from edged.computer.build import virtual_runners
 from edged.computer.config import ComputerConfig, ProcessorConfig, RealLambda, SimulatedLambda
 from edged.computer.core import Computer, Meter
-from edged.computer.executors.cores import Cores
-from edged.computer.executors.home import Home
 from edged.computer.pooled import RealRunner
 from edged.computer.real import Recipe, make_runner, read_recipe
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
-from edged.computer.timer import precise_clock
-from edged.daemon.cpu import CpuMeter, usable_cores
+from edged.computer.workers.cores import Cores
+from edged.computer.workers.home import Home
+from edged.daemon.precise_clock import precise_clock
 from edged.errors import EdgedError
-from edged.wire.connection import Wire
+from edged.net.wire.connection import Wire
+from edged.system.cpu import CpuMeter, usable_cores
 
 USUAL_SPEED = 1e9
 START_PATIENCE = 5.0  # Then the computer serves with the lambdas that are ready.
@@ -175,8 +175,8 @@ async def _start_all(runners: Mapping[str, RealRunner]) -> None:
         name = list(runners)[first.index]
         raise EdgedError(f"lambdas.{name}: {first.subFailure.value}") from None
     for name, runner in runners.items():
-        if runner.trouble:  # It has broken while the others started.
-            raise EdgedError(f"lambdas.{name}: {runner.trouble}")
+        if runner.problem:  # It has broken while the others started.
+            raise EdgedError(f"lambdas.{name}: {runner.problem}")
 
 
 def _machine(config: ComputerConfig) -> object:

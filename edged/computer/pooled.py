@@ -9,9 +9,9 @@ from typing import Any
 from twisted.internet.defer import Deferred, maybeDeferred
 
 from edged.calls import OK, Code, Offer, Response
-from edged.clock import Clock
 from edged.computer.capacity import Capacity
 from edged.computer.runner import Executor, Job
+from edged.system.clock import Clock
 
 STARTING = "the lambda is still starting"
 STOPPED = "the lambda was stopped"
@@ -25,11 +25,11 @@ class RealRunner:
         self.capacity = capacity
         self.clock = clock
         self.running = 0
-        self.trouble = ""  # Why calls are refused. Without it they wait, even if it is not ready.
+        self.problem = ""  # Why calls are refused. Without it they wait, even if it is not ready.
         self.on_change: Callable[[], object] = lambda: None
         self._waiting: OrderedDict[Job, None] = OrderedDict()
         self._on_idle: Callable[[RealRunner], object] | None = None
-        capacity.on_change = lambda: self._become(self.ready, self.trouble)
+        capacity.on_change = lambda: self._become(self.ready, self.problem)
 
     @property
     def ready(self) -> bool:
@@ -65,24 +65,24 @@ class RealRunner:
         self._settle()
 
     def refuse_until_ready(self) -> None:
-        if not (self.ready or self.trouble):
+        if not (self.ready or self.problem):
             self._become(False, STARTING)
 
     def _assign(self) -> None:
         """Start the jobs that can start, and `_settle`."""
         raise NotImplementedError
 
-    def _become(self, ready: bool, trouble: str = "") -> None:
+    def _become(self, ready: bool, problem: str = "") -> None:
         self.offer = replace(self.offer, ready=ready, cores=self.capacity.shown)
-        self.trouble = trouble
+        self.problem = problem
         self.on_change()
-        if trouble:
+        if problem:
             self._settle()
 
     def _settle(self) -> None:
-        while self.trouble and self._waiting:
+        while self.problem and self._waiting:
             job, _ = self._waiting.popitem(last=False)
-            job.finish(Response(Code.UNAVAILABLE, message=self.trouble))
+            job.finish(Response(Code.UNAVAILABLE, message=self.problem))
         if self._on_idle is not None and not (self.running or self._waiting):
             on_idle, self._on_idle = self._on_idle, None
             on_idle(self)
@@ -108,15 +108,15 @@ class PooledRunner(RealRunner):
         return maybeDeferred(self._executor.stop)
 
     def _follow(self) -> None:
-        if self.trouble != STOPPED:
-            self._become(self._executor.ready, self._executor.trouble)
+        if self.problem != STOPPED:
+            self._become(self._executor.ready, self._executor.problem)
 
     def _assign(self) -> None:
         if self._filling:  # An executor that answers at once must not deepen the stack.
             return
         self._filling = True
         try:
-            while self._waiting and self.running < self.offer.workers and not self.trouble:
+            while self._waiting and self.running < self.offer.workers and not self.problem:
                 job, _ = self._waiting.popitem(last=False)
                 job.started = True
                 self.running += 1

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from edged.calls import DEFAULT_TIMEOUT, Offer
-from edged.clock import Clock
 from edged.computer.config import ImageLambda, PythonLambda, RealLambda
-from edged.computer.executors.home import Home
-from edged.computer.executors.pool import WorkerPool
-from edged.computer.executors.program import Program, program_for
 from edged.computer.pooled import PooledRunner, RealRunner
 from edged.computer.servers.executors import fingerprint, make_executor
+from edged.computer.workers.home import Home
+from edged.computer.workers.pool import WorkerPool
+from edged.computer.workers.program import Program, program_for
+from edged.system.clock import Clock
 
 TIMEOUT_MARGIN = 5.0  # For the queue and the way, so that the lambda's own timeout comes first.
 

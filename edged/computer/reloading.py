@@ -35,7 +35,7 @@ def peer_of(connection: socket.socket) -> tuple[int, int]:
     return pid, user
 
 
-class ReloadDoor(Factory):
+class ReloadPort(Factory):
     """It listens by itself, as Twisted's port would write the name's zero byte into the log."""
 
     noisy = False
@@ -71,7 +71,7 @@ class ReloadDoor(Factory):
 class _Asker(Protocol):
     transport: Any
 
-    def __init__(self, door: ReloadDoor) -> None:
+    def __init__(self, door: ReloadPort) -> None:
         self._door = door
         self._asked = False
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from edged.calls import Cancellable, Offer, Request, Response
+from edged.calls import Offer, Request, Response
+from edged.system.clock import Cancellable
 
 
 class Job:
@@ -49,7 +50,7 @@ class Executor(Protocol):
         """Whether a call could run at once."""
 
     @property
-    def trouble(self) -> str:
+    def problem(self) -> str:
         """Why calls must be refused, in words that a caller may see; or nothing."""
 
     @property

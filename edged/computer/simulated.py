@@ -5,12 +5,12 @@ from hashlib import blake2b
 from random import Random
 from statistics import NormalDist
 
-from edged.calls import OK, Buffer, Cancellable, Code, Offer, Response
-from edged.clock import Clock
+from edged.calls import OK, Buffer, Code, Offer, Response
 from edged.computer.config import ProcessorConfig, SimulatedLambda
 from edged.computer.cost import stated_operations
 from edged.computer.runner import Job
 from edged.computer.schedule import Container, Schedule, Task
+from edged.system.clock import Cancellable, Clock
 
 # Each call's output is a slice of this, which costs no memory until it is read.
 _ZEROS = memoryview(bytes(64 * 2**20))

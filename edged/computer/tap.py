@@ -8,24 +8,25 @@ from typing import Any, ClassVar
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 
-from edged.calls import Announcement, Cancellable
+from edged.calls import Announcement
+from edged.calls.failures import all_failing, listed
 from edged.computer.config import ComputerConfig, EchoLambda, load_config
 from edged.computer.core import Computer
 from edged.computer.deployed.service import Deployments
-from edged.computer.executors.cores import Cores
-from edged.computer.executors.home import Home
-from edged.computer.executors.program import Program
-from edged.computer.executors.trial import try_out
 from edged.computer.lambdas import Lambdas, Plan, read_plan
-from edged.computer.reloading import ReloadDoor, Reloads
+from edged.computer.reloading import ReloadPort, Reloads
+from edged.computer.workers.cores import Cores
+from edged.computer.workers.home import Home
+from edged.computer.workers.program import Program
+from edged.computer.workers.trial import try_out
 from edged.daemon.base import Daemon, log, make_daemon
 from edged.daemon.options import DaemonOptions, Rows, place_parameters, seconds
 from edged.daemon.uplink import Uplink
 from edged.errors import EdgedError
-from edged.readiness import all_failing, listed
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.server import Server
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.server import Server
+from edged.system.clock import Cancellable
 
 TRIAL_TIME = 3.0  # A function that takes longer to load does so while the others serve.
 
@@ -70,15 +71,15 @@ class ComputerDaemon(Daemon):
         return self.computer.present
 
     @property
-    def hindrance(self) -> str:
+    def problem(self) -> str:
         lanes, now = self.computer.lanes, self.clock.seconds()
         if not self._warm:
             own = "the workers are starting"
         elif any(lane.runner.offer.ready for lane in lanes.values()):
-            own = all_failing({name: lane.outlook for name, lane in lanes.items()}, now)
+            own = all_failing({name: lane.failures for name, lane in lanes.items()}, now)
         else:
             own = listed({name: lane.fault(now) for name, lane in lanes.items()})
-        return super().hindrance or own
+        return super().problem or own
 
     def takes_requests(self, name: str) -> bool | None:
         if lane := self.computer.lanes.get(name):
@@ -96,7 +97,7 @@ class ComputerDaemon(Daemon):
         self.computer.start()
         self._announce()
         try:
-            ReloadDoor(self.reactor, self._reloads.ask)
+            ReloadPort(self.reactor, self._reloads.ask)
         except OSError as error:
             log.warn("only SIGHUP can reload this computer: {error}", error=str(error))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from edged.errors import EdgedError
-from edged.wire.address import ip_version
+from edged.net.wire.address import ip_version
 
 _KEPT = "%/:?&=@[]!$'()*+,;"
 _MOST_DECODINGS = 4

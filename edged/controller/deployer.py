@@ -17,8 +17,8 @@ from edged.deployment.manifest import Listed
 from edged.deployment.tasks import Locks, abandon, together, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
-from edged.wire import edged_pb2 as pb
-from edged.wire.link import LONGEST_BACKOFF
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.link import LONGEST_BACKOFF
 
 GATHERING = LONGEST_BACKOFF + 0.5  # For daemons to find a controller that has just started.
 MAX_PRINTED = 4000  # Lines in one answer.

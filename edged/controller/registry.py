@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from edged.calls import Announcement, quoted
-from edged.clock import Clock
 from edged.daemon.losses import Losses
 from edged.errors import EdgedError
+from edged.system.clock import Clock
 from edged.telemetry.recorder import Recorder
 
 

@@ -16,9 +16,9 @@ from edged.deployment.channel import Channel, Gone, Report
 from edged.deployment.manifest import terms_of
 from edged.deployment.tasks import abandon, together
 from edged.errors import EdgedError
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.codec import MAX_OFFERS
 from edged.placement.settings import Capacity
-from edged.wire import edged_pb2 as pb
-from edged.wire.codec import MAX_OFFERS
 
 
 @dataclass(eq=False)
@@ -30,8 +30,8 @@ class Host:
     guarded: bool
     channel: Channel = field(repr=False)
 
-    def obstacle(self, deployed: pb.Deployed) -> str:
-        return terms_of(deployed).obstacle(self.capacity)
+    def problem(self, deployed: pb.Deployed) -> str:
+        return terms_of(deployed).problem(self.capacity)
 
 
 def check_hosts(hosts: dict[str, Host]) -> None:
@@ -98,7 +98,7 @@ class Rollout:
                     )
             if host := self._hosts.get(announcement.name):
                 offered = {offer.name for offer in announcement.offers}
-                offered |= {d.name for d in self.lambdas if not host.obstacle(d)}
+                offered |= {d.name for d in self.lambdas if not host.problem(d)}
                 if len(offered) > MAX_OFFERS:
                     raise EdgedError(
                         f"{host.name} would offer {len(offered):,} lambdas, and the limit is"
@@ -108,9 +108,9 @@ class Rollout:
     def _roomiest(self, deployed: pb.Deployed) -> Host:
         check_hosts(self._hosts)
         hosts = sorted(self._hosts.values(), key=lambda host: (-host.capacity.memory, host.name))
-        if fit := next((host for host in hosts if not host.obstacle(deployed)), None):
+        if fit := next((host for host in hosts if not host.problem(deployed)), None):
             return fit
-        causes = "; ".join(f"on {host.name} {host.obstacle(deployed)}" for host in hosts[:3])
+        causes = "; ".join(f"on {host.name} {host.problem(deployed)}" for host in hosts[:3])
         raise EdgedError(f"no computer with [deployed] can run {quoted(deployed.name)}: {causes}")
 
     async def _try(
@@ -135,7 +135,7 @@ class Rollout:
 
     async def _prepare(self, host: Host) -> None:
         """One computer's full disk or odd system must not hold back the fleet."""
-        if lambdas := [deployed for deployed in self.lambdas if not host.obstacle(deployed)]:
+        if lambdas := [deployed for deployed in self.lambdas if not host.problem(deployed)]:
             try:
                 await self._ask(host, prepare=pb.Catalogue(lambdas=lambdas))
                 self._prepared.add(host)

@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from twisted.internet.task import deferLater
 
 from edged.calls import Announcement, Code, Reply, Request, Response
+from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
-from edged.controller.desk import Desk
 from edged.controller.registry import Change, Member, Registry
 from edged.controller.store import Store
 from edged.daemon.base import Daemon
 from edged.errors import EdgedError
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.access import Right
-from edged.wire.server import Server
-from edged.wire.session import Session
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.access import Right
+from edged.net.wire.server import Server
+from edged.net.wire.session import Session
 
 SILENCE = 4.0  # Members report every second.
 _PART = 32 * 1024  # A long table goes in parts, to fit anyone's frame limit.
@@ -39,7 +39,7 @@ class ControllerServer(Server):
         self._members: dict[Session, Member] = {}
         self._subscribers: dict[Session, None] = {}
         self.deployer = Deployer(store, self.registry, daemon.reactor, self._raise_floors)
-        self._desk = Desk(self.deployer, daemon.tokens)
+        self._api = DeployApi(self.deployer, daemon.tokens)
         self._confirmations = itertools.count(1)
         self._confirmed: dict[Session, int] = {}  # Released dispatchers are not in it.
 
@@ -55,7 +55,7 @@ class ControllerServer(Server):
     def control_received(self, session: Session, kind: str, frame: pb.Frame) -> None:
         member = self._members.get(session)
         if kind == "part":
-            self._desk.received(session, frame.part)
+            self._api.received(session, frame.part)
         elif kind == "confirmed" and session in self._confirmed:
             self._confirmed[session] = frame.confirmed
         elif kind not in ("announcement", "subscribe", "load_report"):
@@ -74,7 +74,7 @@ class ControllerServer(Server):
         super().closed(session)
         self._subscribers.pop(session, None)
         self._confirmed.pop(session, None)
-        self._desk.closed(session)
+        self._api.closed(session)
         member = self._members.pop(session, None)
         # When the controller is the one that leaves, the others are still there.
         if member is not None and not self._daemon.draining:
@@ -95,7 +95,7 @@ class ControllerServer(Server):
             except EdgedError as error:
                 session.refuse(0, Code.BAD_INPUT, str(error))
         elif member is not None:
-            self._desk.closed(session)
+            self._api.closed(session)
             self.registry.remove(self._members.pop(session), "stopped", said_goodbye=True)
 
     def _subscribed(self, session: Session, subscriber: pb.Subscribe) -> None:

@@ -14,7 +14,7 @@ from edged.deployment.disk import CATALOGUE, Disk
 from edged.deployment.tasks import uninterrupted
 from edged.errors import EdgedError
 from edged.files.units import size_text
-from edged.wire import edged_pb2 as pb
+from edged.net.wire import edged_pb2 as pb
 
 MAX_EARLIER = 5
 MAX_LAMBDAS = 10_000

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from twisted.application.service import Service
 
+from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member
 from edged.controller.server import ControllerServer, NoCalls
 from edged.controller.store import Store
@@ -14,9 +15,8 @@ from edged.daemon.options import DaemonOptions, Rows, place_parameters
 from edged.deployment.manifest import terms_of
 from edged.errors import EdgedError
 from edged.files import units
+from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
 from edged.placement.loading import DEFAULT_SCHEME, load_scheme
-from edged.placement.ties import ControllerTies
-from edged.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
 
 
 class Options(DaemonOptions):
@@ -52,8 +52,8 @@ class ControllerDaemon(Daemon):
         self.server = server = ControllerServer(self, store)
         self.registry, self.deployer = server.registry, server.deployer
         server.placement = options["placement"]
-        ties = ControllerTies(scheme, server, self.clock, self.recorder, server.computer_on)
-        self.planner = ties.planner
+        sync = ControllerSync(scheme, server, self.clock, self.recorder, server.computer_on)
+        self.planner = sync.planner
         self.deployer.on_change = self._deployed
         self.deployer.lacks_copies = self.planner.lacks_copies
 

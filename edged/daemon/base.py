@@ -13,25 +13,25 @@ from twisted.logger import Logger
 
 from edged import __version__
 from edged.calls import DEFAULT_TIMEOUT, Handler, quoted
-from edged.clock import own_clock
 from edged.daemon.listener import Listener
 from edged.daemon.options import DaemonOptions
 from edged.daemon.poller import quicken
 from edged.daemon.privileges import as_running_user
 from edged.daemon.process import raise_file_limit, release_memory, tune_memory
 from edged.errors import EdgedError
+from edged.net.http.admission import Admission
+from edged.net.http.metrics import Metrics
+from edged.net.http.routes import Routes
+from edged.net.http.site import Site
+from edged.net.wire import codec
+from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, Tokens, read_token
+from edged.net.wire.address import parse_address
+from edged.net.wire.connection import Wire
+from edged.net.wire.server import MAX_CONNECTIONS, Server
+from edged.net.wire.tls import Tls
+from edged.system.clock import own_clock
 from edged.telemetry.recorder import NullRecorder, Recorder
 from edged.telemetry.writer import Writer
-from edged.web.admission import Admission
-from edged.web.metrics import Metrics
-from edged.web.routes import Routes
-from edged.web.site import Site
-from edged.wire import codec
-from edged.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, Tokens, read_token
-from edged.wire.address import parse_address
-from edged.wire.connection import Wire
-from edged.wire.server import MAX_CONNECTIONS, Server
-from edged.wire.tls import Tls
 
 DRAIN_TIME = DEFAULT_TIMEOUT
 _LINGER = 0.2  # For calls that were already on their way when we said that we are stopping.
@@ -87,7 +87,7 @@ class Daemon(Service):
         return 0
 
     @property
-    def hindrance(self) -> str:
+    def problem(self) -> str:
         """Why it is not worth sending calls here, or nothing if it is."""
         return "stopping" if self.draining else ""
 
@@ -115,8 +115,8 @@ class Daemon(Service):
             "address": self.address,
             "version": __version__,
             "uptime": self.clock.seconds() - self._started_at,
-            "ready": not (hindrance := self.hindrance),
-            "hindrance": hindrance,
+            "ready": not (problem := self.problem),
+            "hindrance": problem,
             "records_fault": self.writer.fault if self.writer else "",
         } | self.counters()
 
@@ -135,7 +135,7 @@ class Daemon(Service):
         wanted = self.options["max-connections"]
         descriptors = raise_file_limit(4 * max(wanted, MAX_CONNECTIONS))
         self.server.max_connections = min(wanted, int(descriptors * self.incoming_share))
-        self.wire.ledger.on_pressure = release_memory
+        self.wire.buffers.on_pressure = release_memory
         self.listener.factory = self.server
         if self.http is not None:
             admission = Admission(self.tokens, self.options["insecure"], self.options.origins)
@@ -176,7 +176,7 @@ class Daemon(Service):
         await deferLater(self.reactor, _LINGER if self.server.sessions else 0)
         await self._wait_for(lambda: not self.in_flight, DRAIN_TIME)
         await self.end()
-        await self._wait_for(lambda: not self.wire.ledger.unsent, _FLUSH_TIME)
+        await self._wait_for(lambda: not self.wire.buffers.unsent, _FLUSH_TIME)
         self.server.close_all()
         if self._site is not None:
             self._site.close_all()

@@ -18,8 +18,8 @@ from zope.interface import implementer
 
 from edged.calls import quoted
 from edged.errors import EdgedError
-from edged.wire.address import Address, format_address, parse_address
-from edged.wire.tls import Tls
+from edged.net.wire.address import Address, format_address, parse_address
+from edged.net.wire.tls import Tls
 
 _BACKLOG = 4096
 

@@ -1,6 +1,6 @@
 """Computers that went without a goodbye, for a daemon's status."""
 
-from edged.clock import Clock
+from edged.system.clock import Clock
 
 _SHOWN_FOR = 3600.0
 _MOST = 100

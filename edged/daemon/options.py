@@ -12,10 +12,10 @@ from twisted.python import usage
 
 from edged.errors import EdgedError
 from edged.files import units
+from edged.net.http.admission import parse_origin
+from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
+from edged.net.wire.server import MAX_CONNECTIONS
 from edged.telemetry.retention import Retention
-from edged.web.admission import parse_origin
-from edged.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
-from edged.wire.server import MAX_CONNECTIONS
 
 Rows = list[list[Any]]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from twisted.logger import Logger
 
-from edged.flow.channel import Channel
-from edged.flow.sender import Loop
+from edged.net.flow.channel import Channel
+from edged.net.flow.sender import Loop
 
 _BATCH = 64
 _NEEDED = ("_poller", "_selectables", "_doReadOrWrite")

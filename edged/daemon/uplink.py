@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from edged.daemon.base import Daemon, log
-from edged.wire import edged_pb2 as pb
-from edged.wire.connect import connector
-from edged.wire.link import Link, Observer
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.connect import connector
+from edged.net.wire.link import Link, Observer
 
 PATIENCE = 6.0  # No call waits on this link, so it can afford to be sure.
 

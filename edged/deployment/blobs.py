@@ -16,7 +16,7 @@ from edged.deployment.disk import Disk
 from edged.deployment.tasks import abandon
 from edged.errors import EdgedError
 from edged.files.units import size_text
-from edged.wire import edged_pb2 as pb
+from edged.net.wire import edged_pb2 as pb
 
 SHOWN = 12  # Digits of a version that people see.
 _CHUNK = 192 * 1024  # A window of them stays under the bytes at which a daemon stops reading.

@@ -13,8 +13,8 @@ from twisted.internet.defer import (
 from twisted.logger import Logger
 
 from edged.errors import EdgedError
-from edged.wire import edged_pb2 as pb
-from edged.wire.codec import Malformed
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.codec import Malformed
 
 MAX_MESSAGE = 8 * 2**20
 MAX_QUESTIONS = 256  # Of the peer's, at once.

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from edged.files.settings import Section
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.codec import MAX_OFFERS
 from edged.placement.settings import Terms, split_terms
-from edged.wire import edged_pb2 as pb
-from edged.wire.codec import MAX_OFFERS
 
 MANIFEST = "edged.toml"
 MAX_NAME_LENGTH = 128

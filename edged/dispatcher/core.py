@@ -8,7 +8,6 @@ from edged.calls import (
     CODE_NAMES,
     DEFAULT_TIMEOUT,
     OK,
-    Cancellable,
     Code,
     Reply,
     Request,
@@ -16,17 +15,17 @@ from edged.calls import (
     call_ids,
     quoted,
 )
-from edged.clock import Clock
-from edged.deadlines import Deadlines
+from edged.calls.deadlines import Deadlines
+from edged.calls.metrics import CallMetrics
+from edged.calls.streams import StreamMonitor
 from edged.dispatcher import retries
+from edged.dispatcher.endpoint_health import Rank
+from edged.dispatcher.endpoint_table import EndpointTable
 from edged.dispatcher.forwarding import Forwarding
 from edged.dispatcher.health import StallWatch, judge
 from edged.dispatcher.pool import Pool
-from edged.dispatcher.roster import Roster
-from edged.dispatcher.standing import Rank
-from edged.outcomes import Outcomes
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
-from edged.streams import Tap
+from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
 _LONGEST_REPORTED_TIME = 1e6
@@ -58,12 +57,12 @@ class Dispatcher:
         self.random = random or Random()
         self.limits = limits or Limits()
         self.policy = make_policy(self)
-        self.roster = Roster(self, self.policy)
-        self.router = self.roster.router
+        self.endpoints = EndpointTable(self, self.policy)
+        self.router = self.endpoints.router
         self.informed = True  # False while it may still learn of its first computers.
         self.draining = False
         self.bytes_in_flight = 0
-        self.outcomes = Outcomes()
+        self.outcomes = CallMetrics()
         self.retries = 0
         self._seconds = clock.seconds
         self._record = recorder.sink("dispatches")
@@ -78,7 +77,7 @@ class Dispatcher:
         return len(self._calls)
 
     def handle(self, request: Request, reply: Reply) -> Cancellable | None:
-        pool = self.roster.pools.get(request.name)
+        pool = self.endpoints.pools.get(request.name)
         if pool is None or self.draining:
             self._refuse(request, reply, self._cannot_serve(request.name))
             return None
@@ -109,7 +108,7 @@ class Dispatcher:
         deadline = now + span
         call = Forwarding(self, request, reply, pool, now, deadline)
         if request.outlet is not None:
-            call.tap = Tap(request, call, self._seconds, span)
+            call.monitor = StreamMonitor(request, call, self._seconds, span)
         self._calls[call] = None
         if deadline < self._deadlines.due:
             self._deadlines.wake_by(deadline)
@@ -122,7 +121,7 @@ class Dispatcher:
             self._send(call, computer, now)
         return None if call.reply is None else call
 
-    def ration(self, calls: int, held: int, request: Request) -> Response | None:
+    def check_quota(self, calls: int, held: int, request: Request) -> Response | None:
         """Refuse a client that has its share, given what it has in flight and a new input.
 
         A share shrinks with the room that is left, so that many greedy ones still leave some.
@@ -161,13 +160,13 @@ class Dispatcher:
     def _send(self, call: Forwarding, computer: Computer, now: float) -> None:
         call.computer = computer
         call.sent_at = now
-        standing = call.standing = call.pool.members[computer]
+        health = call.health = call.pool.members[computer]
         if call.pool.policy is self.router:
             call.cold = self.router.sent(call, computer, now)
         if not call.cold:  # The wait for a start is no silence.
-            standing.waiting[call] = None
-        if not standing.trusted:
-            call.pool.review(standing, now)
+            health.waiting[call] = None
+        if not health.trusted:
+            call.pool.review(health, now)
         computer.in_flight += 1
         request = call.request
         request.timeout = call.deadline - now if call.deadline > now else 1e-6
@@ -188,8 +187,8 @@ class Dispatcher:
         ):
             _repair(response, delay, computer.load)
         call.computer = call.ticket = call.reply = None
-        if call.tap is not None:
-            call.tap.close()
+        if call.monitor is not None:
+            call.monitor.close()
         del self._calls[call]
         self.bytes_in_flight -= call.size
         self.outcomes.succeeded(call.name, now - call.arrival)
@@ -197,8 +196,8 @@ class Dispatcher:
         computer.load = response.load
         recent, warm_delay = computer.recent_delay, delay - response.cold_start
         computer.recent_delay = recent + 0.1 * (warm_delay - recent) if recent else warm_delay
-        call.standing.waiting.pop(call, None)
-        call.pool.succeeded(call.standing, call.request.client, warm_delay, now)
+        call.health.waiting.pop(call, None)
+        call.pool.succeeded(call.health, call.request.client, warm_delay, now)
         self._record(
             (
                 call.sent_at,
@@ -214,14 +213,14 @@ class Dispatcher:
                 response.load,
                 call.estimated_latency,
                 call.estimated_processing_time,
-                call.tap and call.first_byte(),
+                call.monitor and call.first_byte(),
             )
         )
         try:
             call.pool.policy.succeeded(call, computer, response, delay, now)
         finally:  # No deadline watches the call any more.
-            if self.roster.leaving:
-                self.roster.release(computer)
+            if self.endpoints.leaving:
+                self.endpoints.release(computer)
             reply(response)
 
     def failed(self, call: Forwarding, response: Response) -> None:
@@ -286,8 +285,8 @@ class Dispatcher:
         call.computer = call.ticket = None
         call.tried += (computer,)
         computer.in_flight -= 1
-        call.standing.waiting.pop(call, None)
-        call.pool.review(call.standing, now)
+        call.health.waiting.pop(call, None)
+        call.pool.review(call.health, now)
         self._record(
             (
                 call.sent_at,
@@ -307,7 +306,7 @@ class Dispatcher:
             )
         )
         call.pool.policy.failed(call, computer, response, delay, now)
-        self.roster.release(computer)
+        self.endpoints.release(computer)
 
     def _may_repeat(self, call: Forwarding) -> bool:
         return not call.runs or (call.may_run_twice and call.runs < self.limits.runs)
@@ -327,8 +326,8 @@ class Dispatcher:
     def _end(self, call: Forwarding, failure: Response) -> None:
         reply, call.reply = call.reply, None
         assert reply is not None
-        if call.tap is not None:
-            call.tap.close()
+        if call.monitor is not None:
+            call.monitor.close()
         del self._calls[call]
         self.bytes_in_flight -= call.size
         failure.loss = None  # It described our connection, not the caller's.
@@ -340,13 +339,13 @@ class Dispatcher:
         reply(response)
 
     def _count_refusal(self, name: str, code: Code) -> None:
-        is_known = name in self.roster.pools or self.roster.has_lapsed(name)
+        is_known = name in self.endpoints.pools or self.endpoints.has_lapsed(name)
         self.outcomes.failed(name if is_known else None, code)
 
     def _cannot_serve(self, name: str) -> Response:
         if self.draining:
             return Response(Code.UNAVAILABLE, message="the dispatcher is stopping", not_run=True)
-        if self.informed and self.roster.has_lapsed(name):
+        if self.informed and self.endpoints.has_lapsed(name):
             message = f"no computer offers {quoted(name)} now: the last one has gone"
             return Response(Code.UNKNOWN_LAMBDA, message=message, lapsed=True)
         if self.informed:

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from edged.calls import Announcement, Offer
-from edged.clock import Ticker
+from edged.calls.failures import all_failing
 from edged.daemon.base import Daemon, log
-from edged.daemon.cpu import CpuMeter
 from edged.daemon.privileges import as_running_user
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher, Limits
-from edged.dispatcher.fleet import WARM_LINKS, Fleet
+from edged.dispatcher.membership import WARM_LINKS, Membership
 from edged.dispatcher.options import Options
 from edged.dispatcher.phantoms import add_phantoms
+from edged.dispatcher.placement_sync import DispatcherSync
 from edged.dispatcher.processes import (
     FOLLOWER_VARIABLE,
     INHERITED_FDS,
@@ -24,14 +24,14 @@ from edged.dispatcher.processes import (
     add,
 )
 from edged.dispatcher.table import TableFile
-from edged.placement.ties import DispatcherTies
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.connect import connector
+from edged.net.wire.server import Server
 from edged.policies import Computer, load_policy
 from edged.policies.guarded import guard
-from edged.readiness import all_failing
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.connect import connector
-from edged.wire.server import Server
+from edged.system.clock import Ticker
+from edged.system.cpu import CpuMeter
 
 _MAX_DESCRIBED = 1000  # Computers in a status.
 
@@ -50,27 +50,27 @@ class DispatcherDaemon(Daemon):
             super().__init__(options, reactor, spares=options["processes"] - 1)
             if options["processes"] > 1:
                 self._processes = Leader(self, self._own_counters)
-        most_bytes = 4 * self.wire.ledger.unit
+        most_bytes = 4 * self.wire.buffers.unit
         limits = Limits(options["timeout"], options["max-calls"], most_bytes, options["attempts"])
         self.handler = self.dispatcher = Dispatcher(
             self.node, self.clock, make_policy, self.recorder, limits=limits
         )
         self.server = Server(self.role, self.wire, self.tokens, self.dispatcher, self.status)
-        self.server.ration = self.dispatcher.ration
+        self.server.check_quota = self.dispatcher.check_quota
         self.load = 0.0
-        self._fleet = Fleet(
-            self.dispatcher.roster,
+        self._membership = Membership(
+            self.dispatcher.endpoints,
             self.wire,
             lambda address: connector(reactor, address, self.tls),
             options["patience"],
             options.hops,
         )
-        self._fleet.on_change = self._fleet_changed
+        self._membership.on_change = self._membership_changed
         caller = f"{self.node} ({os.getpid()})" if self._follows else self.node
-        self._ties = DispatcherTies(caller, self.dispatcher.router, self._fleet.is_unlinked)
-        self._fleet.on_warmth = self._ties.heard
+        self._sync = DispatcherSync(caller, self.dispatcher.router, self._membership.is_unlinked)
+        self._membership.on_warmth = self._sync.heard
         for address in options.computers:
-            self._fleet.add_fixed(address)
+            self._membership.add_fixed(address)
         self._uplink: Uplink | None = None
         self._table: TableFile | None = None
         if options["controller"]:
@@ -80,14 +80,16 @@ class DispatcherDaemon(Daemon):
                 )
             )
             self._uplink = Uplink(
-                self, options["controller"], lambda: subscription, self._fleet.apply
+                self, options["controller"], lambda: subscription, self._membership.apply
             )
-            self._ties.link = self._uplink.link
-            self._uplink.observers.append(self._ties)
+            self._sync.link = self._uplink.link
+            self._uplink.observers.append(self._sync)
             if options["table"] or not options["no-db"]:
                 path = Path(options["table"] or f"{options['db']}.table").absolute()
                 with as_running_user(options):
-                    self._table = TableFile(path, options["controller"], self, self._fleet.table)
+                    self._table = TableFile(
+                        path, options["controller"], self, self._membership.table
+                    )
         self._notices: dict[str, Offer] = {}
         self._sampler = Ticker(self.clock, 1.0, self._sample_load)
         self._record_load = self.recorder.sink("loads")
@@ -97,15 +99,15 @@ class DispatcherDaemon(Daemon):
         return self.dispatcher.in_flight
 
     @property
-    def hindrance(self) -> str:
-        pools, own = self.dispatcher.roster.pools, "no computer is ready for calls"
+    def problem(self) -> str:
+        pools, own = self.dispatcher.endpoints.pools, "no computer is ready for calls"
         if any(pool.is_served for pool in pools.values()):
-            outlooks = {name: pool.outlook for name, pool in pools.items()}
-            own = all_failing(outlooks, self.clock.seconds())
-        return super().hindrance or own
+            trackers = {name: pool.failures for name, pool in pools.items()}
+            own = all_failing(trackers, self.clock.seconds())
+        return super().problem or own
 
     def takes_requests(self, name: str) -> bool | None:
-        return self.dispatcher.roster.takes_requests(name)
+        return self.dispatcher.endpoints.takes_requests(name)
 
     def privilegedStartService(self) -> None:
         self._processes.prepare()
@@ -113,9 +115,9 @@ class DispatcherDaemon(Daemon):
     def begin(self) -> None:
         if not (self._uplink or self.options.computers or self.options["phantoms"]):
             log.warn("with neither --controller nor --computer, every call will be refused")
-        add_phantoms(self.dispatcher.roster, self.options["phantoms"] or 0)
-        self._fleet.start(self._table.remembered if self._table else ())
-        self._fleet_changed()
+        add_phantoms(self.dispatcher.endpoints, self.options["phantoms"] or 0)
+        self._membership.start(self._table.remembered if self._table else ())
+        self._membership_changed()
         if self._uplink is not None:
             self._uplink.link.connect()
         self._meter = CpuMeter(self.options["processes"])
@@ -132,7 +134,7 @@ class DispatcherDaemon(Daemon):
         self.dispatcher.stop()
         if self._uplink is not None:
             self._uplink.link.close()
-        self._fleet.stop()
+        self._membership.stop()
         if self._table is not None:
             await self._table.close()
         await self._others_stopped
@@ -140,7 +142,7 @@ class DispatcherDaemon(Daemon):
     def status(self) -> dict[str, Any]:
         status = super().status()
         busy = status.pop("busy")
-        computers, now = self.dispatcher.roster.computers, self.clock.seconds()
+        computers, now = self.dispatcher.endpoints.computers, self.clock.seconds()
         return status | {
             "policy": self.options["policy"],
             "controller": self._uplink and self._uplink.link.up,
@@ -149,11 +151,11 @@ class DispatcherDaemon(Daemon):
                 self._describe(computer) | {"in_flight": busy.get(computer.name, 0)}
                 for computer in itertools.islice(computers.values(), _MAX_DESCRIBED)
             ],
-            "lost": self._fleet.lost(),
+            "lost": self._membership.lost(),
             "failing": {
                 name: failing
-                for name, pool in self.dispatcher.roster.pools.items()
-                if (failing := pool.outlook.hindrance(now))
+                for name, pool in self.dispatcher.endpoints.pools.items()
+                if (failing := pool.failures.problem(now))
             },
         }
 
@@ -163,7 +165,7 @@ class DispatcherDaemon(Daemon):
 
     def _own_counters(self) -> dict[str, Any]:
         dispatcher = self.dispatcher
-        described = itertools.islice(dispatcher.roster.computers.values(), _MAX_DESCRIBED)
+        described = itertools.islice(dispatcher.endpoints.computers.values(), _MAX_DESCRIBED)
         return super().counters() | {
             "processes": 1,
             "load": self.load,
@@ -173,32 +175,34 @@ class DispatcherDaemon(Daemon):
         }
 
     def _describe(self, computer: Computer) -> dict[str, Any]:
-        roster, now = self.dispatcher.roster, self.clock.seconds()
-        remote = self._fleet.remotes.get(computer.name)
+        endpoints, now = self.dispatcher.endpoints, self.clock.seconds()
+        remote = self._membership.remotes.get(computer.name)
         return {
             "name": computer.name,
             "address": remote.address if remote else "",
-            "reachable": computer not in roster.unreachable,
+            "reachable": computer not in endpoints.unreachable,
             "starting": bool(remote and remote.starting),
             "lambdas": list(computer.offers),
             "set_aside": [
-                name for name in computer.offers if roster.pools[name].is_aside(computer, now)
+                name for name in computer.offers if endpoints.pools[name].is_ejected(computer, now)
             ],
             "unready": [name for name, offer in computer.offers.items() if not offer.ready],
-            "warm": self.dispatcher.router.board.warm_on(computer.name),
+            "warm": self.dispatcher.router.index.warm_on(computer.name),
             "cause": remote.cause if remote and remote.down else "",
             "load": computer.load,
             "estimates": self.dispatcher.policy.describe(computer, now),
         }
 
-    def _fleet_changed(self) -> None:
-        fleet = self._fleet
-        if fleet.has_table and len(fleet.remotes) > WARM_LINKS:
-            self._ties.watch_controller()
-        self.dispatcher.informed = not fleet.awaits_fixed and (fleet.has_table or not self._uplink)
-        if self._table is not None and fleet.has_table and not self._follows:
+    def _membership_changed(self) -> None:
+        membership = self._membership
+        if membership.has_table and len(membership.remotes) > WARM_LINKS:
+            self._sync.watch_controller()
+        self.dispatcher.informed = not membership.awaits_fixed and (
+            membership.has_table or not self._uplink
+        )
+        if self._table is not None and membership.has_table and not self._follows:
             self._table.save_soon()
-        notices = self.dispatcher.roster.notices
+        notices = self.dispatcher.endpoints.notices
         if notices != self._notices:
             self._notices = dict(notices)
             # If not all fit, a repeated call does more harm than a short deadline.

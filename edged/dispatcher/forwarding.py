@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
-from edged.calls import OK, Cancellable, Code, Reply, Request, Response
-from edged.clock import Clock
-from edged.deadlines import nobody, withdrawal
+from edged.calls import OK, Code, Reply, Request, Response
+from edged.calls.deadlines import nobody, withdrawal
+from edged.calls.streams import StreamMonitor
+from edged.dispatcher.endpoint_health import EndpointHealth
 from edged.dispatcher.pool import Pool
-from edged.dispatcher.standing import Standing
 from edged.policies.base import Call, Candidates, Computer
-from edged.streams import Tap
+from edged.system.clock import Cancellable, Clock
 
 
 class Forwarder(Protocol):
@@ -29,17 +29,17 @@ class Forwarding(Call):
         "deadline",
         "failure",
         "forwarder",
+        "health",
+        "monitor",
         "pool",
         "reply",
         "runs",
         "sent_at",
-        "standing",
-        "tap",
         "ticket",
         "tried",
     )
 
-    standing: Standing  # Of the latest attempt's computer.
+    health: EndpointHealth  # Of the latest attempt's computer.
 
     def __init__(
         self,
@@ -66,14 +66,14 @@ class Forwarding(Call):
         self.tried: Candidates = ()
         self.runs = 0  # Attempts that may have run.
         self.failure: Response | None = None  # The most telling so far.
-        self.tap: Tap | None = None
+        self.monitor: StreamMonitor | None = None
 
     @property
     def may_run_twice(self) -> bool:
-        return self.standing.offer.retry and not self.request.no_retry
+        return self.health.offer.retry and not self.request.no_retry
 
     def first_byte(self) -> float | None:
-        opened_at = self.tap.opened_at if self.tap else None
+        opened_at = self.monitor.opened_at if self.monitor else None
         return None if opened_at is None else opened_at - self.sent_at
 
     def answered(self, response: Response) -> None:

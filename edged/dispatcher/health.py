@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Collection
 
-from edged.calls import Cancellable, Code, Response
-from edged.clock import Clock
+from edged.calls import Code, Response
 from edged.dispatcher.forwarding import Forwarding
 from edged.policies.base import Computer
+from edged.system.clock import Cancellable, Clock
 
 _LEAST_HANG = 0.1  # A caller that gives up sooner shows nothing.
 _LEAST_STALL = 1.0
@@ -14,41 +14,41 @@ _WATCH_INTERVAL = 0.1
 
 def judge(call: Forwarding, computer: Computer, failure: Response, now: float) -> None:
     """Count a failed attempt against its computer, as far as it may be to blame."""
-    pool, standing, code = call.pool, call.standing, failure.code
+    pool, health, code = call.pool, call.health, failure.code
     if failure.loss is not None:  # The link's observer deals with that.
         return
     if code is Code.BAD_INPUT:
-        pool.refused(standing, now)
+        pool.refused(health, now)
         return
     if code is Code.OVERLOADED:
         # A computer that is full of our own calls is busy, not broken.
-        if standing.strikes or not computer.in_flight:
-            pool.failed(standing, now)
+        if health.strikes or not computer.in_flight:
+            pool.failed(health, now)
         return
     if code in (Code.DEADLINE_EXCEEDED, Code.CANCELLED):
         silence = _silence(call, now)
         if call.cold or call.first_byte() is not None or silence < _LEAST_HANG:
             return
-        unusual = silence > pool.patience(standing)
+        unusual = silence > pool.patience(health)
         if unusual or code is Code.DEADLINE_EXCEEDED:
-            pool.hung(standing, call.sent_at, now, silence)
+            pool.hung(health, call.sent_at, now, silence)
         if not unusual:  # The deadline may only have been too short.
             return
     elif failure.final and not failure.status:
-        pool.hung(standing, call.sent_at, now)
+        pool.hung(health, call.sent_at, now)
     else:
-        pool.failed(standing, now)
+        pool.failed(health, now)
     if code is not Code.CANCELLED:
-        pool.outlook.failed(call.request.client, code.name, now)
+        pool.failures.failed(call.request.client, code.name, now)
 
 
 def _silence(call: Forwarding, now: float) -> float:
-    return now - max(call.sent_at, call.standing.answered_at)
+    return now - max(call.sent_at, call.health.answered_at)
 
 
 def _is_overdue(call: Forwarding, now: float) -> bool:
     """Soon enough to be served elsewhere, and sooner where it is known what to expect."""
-    least, patience = (call.deadline - call.sent_at) / 4, call.pool.patience(call.standing)
+    least, patience = (call.deadline - call.sent_at) / 4, call.pool.patience(call.health)
     return _silence(call, now) > (max(min(least, _LEAST_STALL), patience) if patience else least)
 
 
@@ -83,18 +83,18 @@ class StallWatch:
             return
         overdue: dict[object, list[Forwarding]] = {}
         for call in self._calls:
-            if call.computer is None or call not in call.standing.waiting:
+            if call.computer is None or call not in call.health.waiting:
                 continue
-            if call.tap is not None and call.tap.opened_at is not None:
-                del call.standing.waiting[call]
-                call.pool.began_answer(call.standing, now)
-            elif call.standing.level > 0 or _is_overdue(call, now):
-                overdue.setdefault(call.standing, []).append(call)
+            if call.monitor is not None and call.monitor.opened_at is not None:
+                del call.health.waiting[call]
+                call.pool.began_answer(call.health, now)
+            elif call.health.level > 0 or _is_overdue(call, now):
+                overdue.setdefault(call.health, []).append(call)
         queued: list[Forwarding] = []
         for first, *others in overdue.values():
-            standing = first.standing
-            if others or standing.offer.workers == 1:  # One long call among many workers is none.
-                first.pool.stall(standing, now)
-                queued += list(standing.waiting)[standing.offer.workers :]
+            health = first.health
+            if others or health.offer.workers == 1:  # One long call among many workers is none.
+                first.pool.stall(health, now)
+                queued += list(health.waiting)[health.offer.workers :]
         for call in queued:
             self._move(call)

@@ -1,7 +1,7 @@
 """Computers that exist only in the dispatcher, for the paper's dispatch-rate experiment."""
 
 from edged.calls import OK, Offer, Reply, Request, Response
-from edged.dispatcher.roster import Roster
+from edged.dispatcher.endpoint_table import EndpointTable
 
 LAMBDA_NAME = "phantom"
 
@@ -14,8 +14,8 @@ class _Phantom:
         reply(Response(OK, responder=self._name))
 
 
-def add_phantoms(roster: Roster, count: int) -> None:
+def add_phantoms(endpoints: EndpointTable, count: int) -> None:
     offers = [Offer(LAMBDA_NAME)]
     for number in range(count):
         name = f"phantom-{number}"
-        roster.join(name, offers, _Phantom(name))
+        endpoints.join(name, offers, _Phantom(name))

@@ -9,9 +9,9 @@ from collections.abc import Collection
 from math import inf, log
 
 from edged.calls import Offer, Request
-from edged.dispatcher.standing import SIT_OUTS, Rank, Standing
+from edged.calls.failures import FailureTracker
+from edged.dispatcher.endpoint_health import SIT_OUTS, EndpointHealth, Rank
 from edged.policies.base import Candidates, Computer, Policy
-from edged.readiness import Outlook
 
 _SLOW = 4.0  # Times its usual delay, for which a computer must be silent to be taken for hung.
 _CHANCE = 1e-4  # That callers' bad inputs alone make a run of refusals which raises a doubt.
@@ -21,32 +21,32 @@ _MEMORY = 20  # Successes over which the share of bad inputs is taken.
 class Pool:
     def __init__(self, unreachable: Collection[Computer], policy: Policy) -> None:
         self.policy = policy  # The router, once the lambda is deployed.
-        self.members: dict[Computer, Standing] = {}
+        self.members: dict[Computer, EndpointHealth] = {}
         self.takers: dict[Computer, None] = {}  # Of whole HTTP requests.
         self.ready = 0  # How many members have a live worker.
         self.no_retry = 0  # How many members opt out of retries.
         self.timeout = 0.0  # The longest that a member allows a soft deadline.
         self.candidates: Candidates = ()
         self.stale_at = -inf  # When `refresh` is due.
-        self.outlook = Outlook()
+        self.failures = FailureTracker()
         self._unreachable = unreachable
         self._timeouts: Counter[float] = Counter()
         self._best = Rank.FIT  # Of the candidates.
         self._successes = 0
         self._review_after = 0  # Successes, after which someone has sat out.
-        self._last_served: Standing | None = None
+        self._last_served: EndpointHealth | None = None
         self._last_delay = 0.0
         self._bad_inputs = 0.0  # Lately, as of `_bad_inputs_after` successes.
         self._bad_inputs_after = 0
 
     def add(self, computer: Computer, offer: Offer) -> None:
         """A member keeps its record when its offer changes."""
-        standing = self.members.get(computer)
-        if standing is None:
-            self.members[computer] = Standing(offer)
+        health = self.members.get(computer)
+        if health is None:
+            self.members[computer] = EndpointHealth(offer)
         else:
-            self._count(standing.offer, -1)
-            standing.offer = offer
+            self._count(health.offer, -1)
+            health.offer = offer
         self._count(offer, 1)
         if offer.http:
             self.takers[computer] = None
@@ -62,17 +62,17 @@ class Pool:
         if fittest != self.candidates:  # A policy keeps what it derived from the same tuple.
             self.candidates = fittest
         self.stale_at, self._review_after = inf, 0
-        for standing in self.members.values():
-            standing.ranked = standing.rank(self._successes, now)
-            if now < standing.aside_until < self.stale_at:
-                self.stale_at = standing.aside_until
-            if self._successes < standing.back_after < (self._review_after or inf):
-                self._review_after = standing.back_after
+        for health in self.members.values():
+            health.ranked = health.rank(self._successes, now)
+            if now < health.ejected_until < self.stale_at:
+                self.stale_at = health.ejected_until
+            if self._successes < health.back_after < (self._review_after or inf):
+                self._review_after = health.back_after
         return self.candidates
 
-    def review(self, standing: Standing, now: float) -> None:
+    def review(self, health: EndpointHealth, now: float) -> None:
         """Call it after any change that may have moved a member's rank."""
-        if standing.rank(self._successes, now) is not standing.ranked:
+        if health.rank(self._successes, now) is not health.ranked:
             self.stale_at = -inf
 
     def fittest(
@@ -101,66 +101,66 @@ class Pool:
             self.members[computer].trusted or computer in self.fittest(now, request, tried)[0]
         )
 
-    def is_aside(self, computer: Computer, now: float) -> bool:
-        return len(self.members) > 1 and self.members[computer].is_aside(self._successes, now)
+    def is_ejected(self, computer: Computer, now: float) -> bool:
+        return len(self.members) > 1 and self.members[computer].is_ejected(self._successes, now)
 
     @property
     def is_served(self) -> bool:
         return any(s.offer.ready and c not in self._unreachable for c, s in self.members.items())
 
-    def patience(self, standing: Standing) -> float:
+    def patience(self, health: EndpointHealth) -> float:
         """For how long silence is ordinary. A newcomer is measured by the latest to answer."""
-        usual = standing.delay or (self._last_served.delay if self._last_served else 0.0)
+        usual = health.delay or (self._last_served.delay if self._last_served else 0.0)
         # What was warm may have been evicted while the call was on its way.
-        return usual and _SLOW * (usual + standing.offer.start_up)
+        return usual and _SLOW * (usual + health.offer.start_up)
 
-    def succeeded(self, standing: Standing, client: int, delay: float, now: float) -> None:
-        usual = standing.delay
-        standing.delay = delay if delay > usual else usual + 0.05 * (delay - usual)
-        standing.answered_at = self.outlook.served_at = now
-        self.outlook.served = client
-        self._last_served, self._last_delay = standing, delay
+    def succeeded(self, health: EndpointHealth, client: int, delay: float, now: float) -> None:
+        usual = health.delay
+        health.delay = delay if delay > usual else usual + 0.05 * (delay - usual)
+        health.answered_at = self.failures.served_at = now
+        self.failures.served = client
+        self._last_served, self._last_delay = health, delay
         self._successes += 1
         if self._successes == self._review_after:
             self.stale_at = -inf
-        if not standing.trusted:
-            self._forgive(standing)
+        if not health.trusted:
+            self._forgive(health)
 
-    def began_answer(self, standing: Standing, now: float) -> None:
+    def began_answer(self, health: EndpointHealth, now: float) -> None:
         """A stream's first byte shows life, but clears no record: the stream may yet break."""
-        standing.answered_at, standing.stalled = now, False
-        self.review(standing, now)
+        health.answered_at, health.stalled = now, False
+        self.review(health, now)
 
-    def failed(self, standing: Standing, now: float) -> None:
-        if standing.strike(now):
+    def failed(self, health: EndpointHealth, now: float) -> None:
+        if health.strike(now):
             self.stale_at = -inf
 
-    def refused(self, standing: Standing, now: float) -> None:
+    def refused(self, health: EndpointHealth, now: float) -> None:
         """It called an input bad."""
-        standing.trusted = standing.stalled = False
-        standing.refusals += 1
-        excess = standing.refusals - self._too_many(standing)
-        if excess >= 0 and self._successes >= standing.back_after:
-            standing.sit_out(min(standing.level + 1, excess), self._successes, now)
+        health.trusted = health.stalled = False
+        health.refusals += 1
+        excess = health.refusals - self._too_many(health)
+        if excess >= 0 and self._successes >= health.back_after:
+            health.sit_out(min(health.level + 1, excess), self._successes, now)
             self.stale_at = -inf
 
-    def hung(self, standing: Standing, sent_at: float, now: float, waited: float = inf) -> None:
+    def hung(self, health: EndpointHealth, sent_at: float, now: float, waited: float = inf) -> None:
         """An attempt was lost after so long a silence, or took its worker with it."""
         served = self._last_served
         if waited < self._last_delay:  # Another would not have answered in time either.
-            level = max(0, standing.level)
-        elif standing.level < 0:
-            level = 0 if standing.proven else 1
-        elif served is not None and served.answered_at > min(sent_at, standing.sat_out_at):
+            level = max(0, health.level)
+        elif health.level < 0:
+            level = 0 if health.proven else 1
+        elif served is not None and served.answered_at > min(sent_at, health.sat_out_at):
             level = len(SIT_OUTS) - 1
         else:
-            level = standing.level
-        standing.sit_out(level, self._successes, now)
+            level = health.level
+        health.sit_out(level, self._successes, now)
         self.stale_at = -inf
 
-    def stall(self, standing: Standing, now: float) -> None:
-        standing.stalled, standing.trusted = True, False
-        self.review(standing, now)
+    def stall(self, health: EndpointHealth, now: float) -> None:
+        health.stalled, health.trusted = True, False
+        self.review(health, now)
 
     def able(self, request: Request | None) -> Collection[Computer]:
         """No part of an HTTP request may be lost on the way to a lambda that would read it."""
@@ -169,23 +169,23 @@ class Pool:
             return self.takers
         return self.members
 
-    def _forgive(self, standing: Standing) -> None:
-        if standing.refusals:  # It can accept, so these were the callers' fault.
-            run = min(standing.refusals, self._too_many(standing))
+    def _forgive(self, health: EndpointHealth) -> None:
+        if health.refusals:  # It can accept, so these were the callers' fault.
+            run = min(health.refusals, self._too_many(health))
             self._bad_inputs = self._recent_bad_inputs() + run
             self._bad_inputs_after = self._successes
-        if standing.ranked is not Rank.FIT or self._best is not Rank.FIT:
+        if health.ranked is not Rank.FIT or self._best is not Rank.FIT:
             self.stale_at = -inf
-        standing.clear()
+        health.clear()
 
     def _recent_bad_inputs(self) -> float:
         return self._bad_inputs * (1 - 1 / _MEMORY) ** (self._successes - self._bad_inputs_after)
 
-    def _too_many(self, standing: Standing) -> int:
+    def _too_many(self, health: EndpointHealth) -> int:
         """The length from which a run of refusals is hard to put down to the callers."""
         bad = self._recent_bad_inputs()
         share = bad / (bad + min(self._successes + 1, _MEMORY))
-        return round(log(_CHANCE) / log(max(share, 0.1 if standing.proven else 0.01)))
+        return round(log(_CHANCE) / log(max(share, 0.1 if health.proven else 0.01)))
 
     def _count(self, offer: Offer, change: int) -> None:
         self.ready += change * offer.ready

@@ -18,10 +18,10 @@ from twisted.internet.protocol import ProcessProtocol
 from twisted.internet.stdio import StandardIO
 from twisted.protocols.basic import LineOnlyReceiver
 
-from edged.clock import Ticker
 from edged.daemon.base import Daemon, log
 from edged.daemon.listener import stop_listening
 from edged.files.text import read_text
+from edged.system.clock import Ticker
 
 FOLLOWER_VARIABLE = "EDGED_DISPATCHER_FOLLOWER"
 SWAP_INTERVAL = 0.25

@@ -11,9 +11,9 @@ from twisted.internet.task import deferLater
 from edged.calls import Announcement
 from edged.daemon.base import Daemon
 from edged.errors import EdgedError
-from edged.throttle import ThrottledLog
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.system.throttled_log import ThrottledLog
 
 SAVE_DELAY = 0.2
 

@@ -5,25 +5,16 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from edged.calls import (
-    CODE_NAMES,
-    DEFAULT_TIMEOUT,
-    OK,
-    Cancellable,
-    Code,
-    Handler,
-    Request,
-    Response,
-)
-from edged.clock import Clock
+from edged.calls import CODE_NAMES, DEFAULT_TIMEOUT, OK, Code, Handler, Request, Response
+from edged.calls.deadlines import Deadlines
 from edged.computer import cost
-from edged.deadlines import Deadlines
 from edged.errors import EdgedError
 from edged.lab import inputs
 from edged.lab.model import RecordedCall, Replay, Scenario, Workload
 from edged.lab.plans import Plan, due_calls, plans, size_drawer, stays
 from edged.lab.replay import recorded_calls
 from edged.lab.workloads import MAX_FOLLOW_UPS
+from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
 LATE = 0.005

@@ -13,7 +13,7 @@ from edged.lab.model import ComputerSettings, DeployedLambda, Replay, Workload
 from edged.lab.overrides import merged
 from edged.lab.replay import functions_of
 from edged.placement.loading import DEFAULT_SCHEME, ORACLE, check_name
-from edged.placement.news import USUAL_FOOTPRINT
+from edged.placement.updates import USUAL_FOOTPRINT
 
 TEMPLATE = "*"
 EVERYWHERE = "everywhere"
@@ -101,7 +101,7 @@ def assign(
     """The computers, each with the deployed lambdas that it can run."""
     tables, assigned = top.section("lambdas"), {}
     parsed: dict[tuple[str, ProcessorConfig | None], LambdaConfig] = {}
-    obstacles = dict.fromkeys(lambdas, "no computer has a `deployed` table, with its memory")
+    problems = dict.fromkeys(lambdas, "no computer has a `deployed` table, with its memory")
     for node, computer in computers.items():
         computer = assigned[node] = (
             with_room(computer, lambdas) if placement == EVERYWHERE else computer
@@ -111,8 +111,8 @@ def assign(
             if name in config.lambdas:
                 raise tables.error(f"{node} has a lambda of its own with this name", name)
             assert config.deployed is not None
-            if obstacle := terms.obstacle(config.deployed):
-                obstacles[name] = f"no computer can run it; on {node}, {obstacle}"
+            if problem := terms.problem(config.deployed):
+                problems[name] = f"no computer can run it; on {node}, {problem}"
                 continue
             if (name, config.processor) not in parsed:
                 settings = _listed(top, name, table, traced).settings
@@ -120,7 +120,7 @@ def assign(
             runs[name] = parsed[name, config.processor]
         assigned[node] = replace(computer, deployed=runs)
     for name in lambdas.keys() - {name for name, _ in parsed}:
-        raise tables.error(obstacles[name], name)
+        raise tables.error(problems[name], name)
     return assigned
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from random import Random
 
-from edged import arrivals
+from edged.calls import arrivals
 from edged.lab.model import Scenario, Sessions, Sizes, Workload
 
 Period = tuple[float, float]

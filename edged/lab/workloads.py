@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from edged.arrivals import KINDS
+from edged.calls.arrivals import KINDS
 from edged.errors import EdgedError
 from edged.files import units
 from edged.files.settings import Section, as_number, within

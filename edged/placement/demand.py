@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from edged.placement.gaps import Gaps
-from edged.placement.news import USUAL_FOOTPRINT, USUAL_START_UP, Use
 from edged.placement.settings import Terms
+from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP, Use
 
 MAX_CALLERS = 64
 _LOAD_TIME = 10.0  # In which a load fades, once it is no longer reported.

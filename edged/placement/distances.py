@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from functools import partial
 
 from edged.calls import Code, Request, Response
-from edged.clock import Clock
 from edged.policies.base import Computer
+from edged.system.clock import Clock
 
 NEGLIGIBLE = 0.005  # Differences below this are taken for noise.
 SURVEY_INTERVAL = 60.0  # Or a second for each computer, if that is longer.

@@ -5,14 +5,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
-from edged.calls import Cancellable
-from edged.clock import Clock
-from edged.placement.board import Site
 from edged.placement.demand import Demand
-from edged.placement.news import PINNED, Held, Order, Report, Warmth
 from edged.placement.scheme import Scheme, Wish
 from edged.placement.settings import Terms
 from edged.placement.territory import Territory
+from edged.placement.updates import PINNED, Held, Order, Report, Warmth
+from edged.placement.warm_index import Site
+from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
 ROUND = 0.25  # The least time between two rounds.

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from edged.calls import Response
-from edged.placement.board import Board, Site
 from edged.placement.distances import Distances
-from edged.placement.news import USUAL_FOOTPRINT, USUAL_START_UP
+from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP
+from edged.placement.warm_index import Site, WarmIndex
 from edged.policies.base import Call, Candidates, Computer
 
 LOAD_TIME = 5.0  # Over which the load is averaged, unless calls are long.
@@ -29,7 +29,7 @@ class Route:
     """What a scheme is shown to route a call."""
 
     def __init__(
-        self, name: str, board: Board, distances: Distances, running: Counter[Computer]
+        self, name: str, index: WarmIndex, distances: Distances, running: Counter[Computer]
     ) -> None:
         self.name = name
         self.footprint = USUAL_FOOTPRINT
@@ -40,7 +40,7 @@ class Route:
         self.service_time = 0.0
         self.stale = True
         self.load = self.load_at = 0.0
-        self._board = board
+        self._index = index
         self._distances = distances
         self._running = running
         self._queues: dict[Computer, _Queue] = {}
@@ -69,7 +69,7 @@ class Route:
         return work if work > 0.0 else 0.0
 
     def site(self, computer: Computer) -> Site:
-        return self._board.sites.get(computer.name, _UNHEARD)
+        return self._index.sites.get(computer.name, _UNHEARD)
 
     def running(self, computer: Computer) -> int:
         """The bytes of the lambdas for which this dispatcher has calls there."""
@@ -86,7 +86,7 @@ class Route:
                 offer = candidates[0].offers[self.name]
                 self.footprint = offer.footprint or self.footprint
                 self.start_up = offer.start_up or self.start_up
-        where = self._board.where(self.name)
+        where = self._index.where(self.name)
         warm, starting = [], []
         for computer in candidates:
             site = where.get(computer.name)

@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from edged.calls import Cancellable, Response
-from edged.placement.board import Board
+from edged.calls import Response
 from edged.placement.distances import Distances
 from edged.placement.foresight import Foresight
-from edged.placement.news import Held, Report, Use, Warmth
 from edged.placement.route import Route
 from edged.placement.scheme import Scheme
+from edged.placement.updates import Held, Report, Use, Warmth
+from edged.placement.warm_index import WarmIndex
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
+from edged.system.clock import Cancellable
 
 REPORT_INTERVAL = 1.0
 _SPARE_ROUTES = 1024  # Of lambdas that may have been removed.
@@ -22,7 +23,7 @@ class Router(Policy):
     def __init__(self, host: Host, policy: Policy, computers: Mapping[str, Computer]) -> None:
         super().__init__(host)
         self.scheme: Scheme = Foresight()
-        self.board = Board()
+        self.index = WarmIndex()
         self.distances = Distances(host.clock, computers)
         self.cold: set[Call] = set()  # Attempts that wait for a start.
         self.on_report: Callable[[Report], object] = lambda report: None
@@ -35,13 +36,13 @@ class Router(Policy):
         self._timer: Cancellable | None = None
 
     def heard(self, warmth: Warmth) -> None:
-        is_new = warmth.computer not in self.board.sites
-        self._outdate(self.board.update(warmth))
+        is_new = warmth.computer not in self.index.sites
+        self._outdate(self.index.update(warmth))
         self.distances.consider(warmth.computer, is_new)
 
     def removed(self, computer: Computer, now: float) -> None:
         if computer.name not in self._computers:
-            self._outdate(self.board.remove(computer.name))
+            self._outdate(self.index.remove(computer.name))
             self.distances.forget(computer.name)
         for route in self._routes.values():
             route.forget(computer)
@@ -61,10 +62,10 @@ class Router(Policy):
         if chosen is route.warm or chosen[0] in route.warm:
             return self._policy.choose(call, chosen, now)
         self.cold.add(call)
-        site = self.board.sites.get(chosen[0].name)
+        site = self.index.sites.get(chosen[0].name)
         if site is not None and route.name not in site.held:
             held = Held(route.name, route.footprint, route.start_up, ready=False, busy=True)
-            self._outdate(self.board.expect(site, held))
+            self._outdate(self.index.expect(site, held))
         route.stale = True
         return chosen[0]
 
@@ -106,7 +107,7 @@ class Router(Policy):
             route.ended(call, computer, None, now)
         if call in self.cold:
             self.cold.remove(call)
-            self._outdate(self.board.retract(computer.name))
+            self._outdate(self.index.retract(computer.name))
         else:
             self._policy.failed(call, computer, response, delay, now)
 
@@ -115,7 +116,7 @@ class Router(Policy):
         if route is None:
             if len(self._routes) >= self._most_routes:
                 self._prune()
-            route = Route(name, self.board, self.distances, self._running)
+            route = Route(name, self.index, self.distances, self._running)
             self._routes[name] = route
         if route.stale or candidates is not route.candidates:
             route.refresh(candidates, now)

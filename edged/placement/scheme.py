@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from edged.placement.demand import Demand
 from edged.placement.distances import NEGLIGIBLE
-from edged.placement.news import Order
 from edged.placement.route import Route
 from edged.placement.territory import Territory
+from edged.placement.updates import Order
 from edged.policies.base import Candidates, Computer
 
 # A further copy must save this many start-ups, since it evicts something or takes a core to start.

@@ -32,7 +32,7 @@ class Terms:
     needs: frozenset[str] = frozenset()
     start_up: float = 0.0  # Of a simulated lambda.
 
-    def obstacle(self, capacity: Capacity) -> str:
+    def problem(self, capacity: Capacity) -> str:
         """Why a computer cannot run the lambda, or nothing if it can."""
         if missing := self.needs - capacity.labels:
             return f"it needs the label {min(missing)!r} in deployed.labels"

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from edged.placement.board import Board, Site
 from edged.placement.demand import Demand
+from edged.placement.warm_index import Site, WarmIndex
 
 _FEW = 10
 _NEAREST = 3
 _MAX_LISTS = 4096
 
 
-class Territory(Board):
+class Territory(WarmIndex):
     def __init__(self) -> None:
         super().__init__()
         self._distances: dict[str, dict[str, float]] = {}  # By dispatcher and computer.

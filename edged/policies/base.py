@@ -6,7 +6,7 @@ from random import Random
 from typing import Any, Protocol
 
 from edged.calls import Handler, Offer, Request, Response
-from edged.clock import Clock
+from edged.system.clock import Clock
 
 
 @dataclass(slots=True, eq=False)

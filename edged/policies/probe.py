@@ -3,9 +3,10 @@
 import math
 from functools import partial
 
-from edged.calls import OK, Cancellable, Request, Response
+from edged.calls import OK, Request, Response
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
 from edged.policies.options import Duration
+from edged.system.clock import Cancellable
 
 
 class Probe(Policy):

@@ -4,7 +4,7 @@ import math
 import time
 from collections import deque
 
-from edged.clock import steady_time
+from edged.system.clock import steady_time
 
 _LEAST_STEP = 0.05
 _MOST_STEPS = 64

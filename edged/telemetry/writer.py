@@ -8,8 +8,8 @@ from typing import Any
 
 from twisted.logger import Logger
 
-from edged.clock import pause
 from edged.files.text import StrPath
+from edged.system.clock import pause
 from edged.telemetry import database, tables
 from edged.telemetry.recorder import Row, Sink
 from edged.telemetry.retention import Retention

@@ -24,7 +24,7 @@ elif __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if entry != here]
     daemon, *descriptors = map(int, sys.argv[1:])
     del sys.argv[1:]
-    _load("edged_keeper", os.path.join(here, "..", "computer", "executors", "tree.py"))
+    _load("edged_keeper", os.path.join(here, "..", "system", "process_tree.py"))
     sys.modules.pop("edged_keeper").keep(daemon)
     _load("edged", package)
 

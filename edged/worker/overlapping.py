@@ -82,8 +82,8 @@ class Overlapping:
         self._channel.send(pipe.STREAM, call.number)
         try:
             async for value in stream if hasattr(stream, "__anext__") else _in_turns(stream):
-                for head, body in values.pieces(value, result):
-                    self._channel.send(pipe.PIECE, call.number, head, body)
+                for head, body in values.chunks(value, result):
+                    self._channel.send(pipe.CHUNK, call.number, head, body)
                     call.credit -= len(body)
                     await asyncio.sleep(0)  # One that never waits must still let others run.
                     while call.credit <= 0:
@@ -95,7 +95,7 @@ class Overlapping:
                 await stream.aclose()
             elif hasattr(stream, "close"):
                 stream.close()
-        return pipe.DONE, values.pieces(b"", result)[0][0], b""
+        return pipe.DONE, values.chunks(b"", result)[0][0], b""
 
     @types.coroutine
     def _marked(self, number: int, run: Coroutine[Any, Any, Ending]) -> Generator[Any, Any, Ending]:

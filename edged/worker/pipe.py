@@ -12,7 +12,7 @@ import struct
 HEADER = struct.Struct("=BQIIfff")
 MAX_HEAD = 64 * 1024
 WINDOW = 32 * 1024  # Bytes of a stream that a worker may send before it needs a GRANT.
-MAX_PIECE = 64 * 1024
+MAX_CHUNK = 64 * 1024
 
 # From the daemon. A call's head is empty, or "METHOD TARGET\r\n" and header lines.
 CALL = 1
@@ -23,7 +23,7 @@ CANCEL = 4
 # From the worker. An output's head is empty, or three digits of status and header lines.
 READY = 11  # The head has its process id, whether it takes requests, and whether it is async.
 STREAM = 12  # The function has returned a generator, so from now on it can be cancelled.
-PIECE = 13  # The first has the output's head.
+CHUNK = 13  # The first has the output's head.
 DONE = 14  # With the output, or the end of it.
 REFUSED = 15  # The body has the text of a BadInput.
 FAILED = 16  # The head has the cause for the caller, and the body what only the log may see.

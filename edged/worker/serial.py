@@ -112,8 +112,8 @@ class Serial:
         send(pipe.STREAM, number)
         try:
             while (value := self._next(stream)) is not _END:
-                for head, body in values.pieces(value, result):
-                    send(pipe.PIECE, number, head, body)
+                for head, body in values.chunks(value, result):
+                    send(pipe.CHUNK, number, head, body)
                     self._credit -= len(body)
                     while self._credit <= 0 and marks[pipe.CANCELLED] != number:
                         self._receive()
@@ -126,7 +126,7 @@ class Serial:
             self._stream = 0
             if close := getattr(stream, "aclose", None) or getattr(stream, "close", None):
                 self._awaited(close())
-        return pipe.DONE, values.pieces(b"", result)[0][0], b""
+        return pipe.DONE, values.chunks(b"", result)[0][0], b""
 
     def _next(self, stream: Any) -> object:
         self._channel.marks[pipe.RUNNING] = self._stream

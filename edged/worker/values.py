@@ -47,14 +47,14 @@ def whole(result: object, limit: int) -> tuple[bytes, bytes]:
     return _head(result, content_type), body
 
 
-def pieces(value: object, result: object) -> list[tuple[bytes, bytes]]:
+def chunks(value: object, result: object) -> list[tuple[bytes, bytes]]:
     """Heads and bodies for one value of a stream. Give `result` with the first, and else None."""
     body, content_type = _encode(value, "yielded")
     if content_type is _JSON:
         body, content_type = body + b"\n", _JSON_LINES
     head = b"" if result is None else _head(result, content_type)
-    starts = range(0, len(body) or 1, pipe.MAX_PIECE)
-    return [(b"" if start else head, body[start : start + pipe.MAX_PIECE]) for start in starts]
+    starts = range(0, len(body) or 1, pipe.MAX_CHUNK)
+    return [(b"" if start else head, body[start : start + pipe.MAX_CHUNK]) for start in starts]
 
 
 def _encode(value: object, verb: str) -> tuple[bytes, str]:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from twisted.trial import unittest
 
-from edged.wire import edged_pb2 as pb
+from edged.net.wire import edged_pb2 as pb
 
 ROOT = Path(__file__).resolve().parents[2]
 TWISTD = [sys.executable, str(Path(sys.executable).with_name("twistd"))]

@@ -8,14 +8,14 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
 from edged.calls import Request
-from edged.clock import SteadyClock
 from edged.computer.config import load_config
-from edged.computer.executors.cores import Cores
-from edged.computer.executors.home import Home
-from edged.computer.executors.program import program_for
-from edged.computer.executors.trial import try_out
-from edged.computer.instances import execute_on
+from edged.computer.instances.virtual import execute_on
 from edged.computer.real import make_runner, read_recipe
+from edged.computer.workers.cores import Cores
+from edged.computer.workers.home import Home
+from edged.computer.workers.program import program_for
+from edged.computer.workers.trial import try_out
+from edged.system.clock import SteadyClock
 
 
 def scratch_folder(case):

@@ -5,8 +5,8 @@ from twisted.internet.task import Clock
 from edged.calls import OK, Offer, Response
 from edged.computer.config import QueueConfig
 from edged.computer.core import Computer
-from edged.placement.instance import Edition
-from edged.placement.keeper import Keeper
+from edged.computer.instances.manager import InstanceManager
+from edged.computer.instances.spec import InstanceSpec
 from edged.placement.settings import Capacity, Terms
 from edged.telemetry.recorder import MemoryRecorder
 from tests.support.logic import Outcomes, request
@@ -64,7 +64,9 @@ class Kept:
     def __init__(self, memory, name="c", clock=None, **capacity):
         self.clock = clock or Time()
         self.recorder = MemoryRecorder()
-        self.keeper = Keeper(name, Capacity(memory * MB, **capacity), self.clock, self.recorder)
+        self.manager = InstanceManager(
+            name, Capacity(memory * MB, **capacity), self.clock, self.recorder
+        )
         self.computer = Computer(name, self.clock, self.recorder, timeout=1e6)
         self.alive, self.starts, self.peak = [], [], 0
 
@@ -77,12 +79,12 @@ class Kept:
 
         offer = Offer(name, instances * each, instances * each)
         terms = Terms(size * MB if declared else None)
-        return self.keeper.add(Edition(offer, terms, make, instances))
+        return self.manager.add(InstanceSpec(offer, terms, make, instances))
 
-    def serve(self, slot):
-        self.keeper.serve(slot)
-        self.computer.install(self.keeper.slots, [], QueueConfig(wait=1e9))
-        return slot
+    def serve(self, pool):
+        self.manager.serve(pool)
+        self.computer.install(self.manager.pools, [], QueueConfig(wait=1e9))
+        return pool
 
     def deploy(self, name, **settings):
         return self.serve(self.add(name, **settings))

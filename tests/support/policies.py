@@ -41,12 +41,12 @@ class Site:
         computer = Computer(name, self.clock, _Unrecorded())
         computer.install(runners, [], queue or QueueConfig())
         self.processors[name] = processor
-        self.dispatcher.roster.join(name, computer.offers, computer, hops)
+        self.dispatcher.endpoints.join(name, computer.offers, computer, hops)
         return computer
 
     def add_scripted(self, name, **script):
         computer = ScriptedComputer(self.clock, name, **script)
-        self.dispatcher.roster.join(name, [Offer("work")], computer)
+        self.dispatcher.endpoints.join(name, [Offer("work")], computer)
         return computer
 
     def send(self, count, **fields):

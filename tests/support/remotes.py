@@ -6,10 +6,10 @@ import trustme
 from twisted.internet.testing import StringTransport
 
 from edged.calls import OK, Announcement, Offer, Response
-from edged.wire import codec
-from edged.wire.access import Tokens
-from edged.wire.connection import Wire
-from edged.wire.server import Server
+from edged.net.wire import codec
+from edged.net.wire.access import Tokens
+from edged.net.wire.connection import Wire
+from edged.net.wire.server import Server
 from tests.support.logic import ScriptedComputer
 
 

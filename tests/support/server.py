@@ -94,16 +94,16 @@ class Handler(BaseHTTPRequestHandler):
             yield number
             time.sleep(0.05)
 
-    def stream(self, pieces):
+    def stream(self, chunks):
         self.wfile.write(
             b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n"
             b"Transfer-Encoding: chunked\r\n\r\n"
         )
         counts["streaming"] += 1
         try:
-            for piece in pieces:
-                self.wfile.write(b"%x\r\n%b\r\n" % (len(piece), piece))
-                counts["sent"] += len(piece)
+            for chunk in chunks:
+                self.wfile.write(b"%x\r\n%b\r\n" % (len(chunk), chunk))
+                counts["sent"] += len(chunk)
             self.wfile.write(b"0\r\n\r\n")
         finally:
             counts["streaming"] -= 1

@@ -12,17 +12,17 @@ from edged.computer.config import Linear, ProcessorConfig, QueueConfig, Simulate
 from edged.computer.core import Computer
 from edged.computer.simulated import Processor, SimulatedRunner
 from edged.dispatcher.core import Dispatcher
-from edged.dispatcher.fleet import Fleet
+from edged.dispatcher.membership import Membership
 from edged.lab.sim.loop import Loop
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.access import Tokens
+from edged.net.wire.connection import Wire
+from edged.net.wire.framing import FrameReader
+from edged.net.wire.link import DEFAULT_PATIENCE
+from edged.net.wire.server import Server
 from edged.policies import DEFAULT_POLICY, load_policy
 from edged.telemetry.recorder import MemoryRecorder
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.access import Tokens
-from edged.wire.connection import Wire
-from edged.wire.framing import FrameReader
-from edged.wire.link import DEFAULT_PATIENCE
-from edged.wire.server import Server
 
 LATENCY = 0.0005
 WINDOW = 2**16
@@ -104,15 +104,15 @@ class End:
                 LATENCY + size / self.host.bandwidth, self._arrive, len(self.waiting)
             )
 
-    def _arrive(self, pieces):
-        while pieces and self.waiting and self.other.reading and not self.host.silent:
-            pieces -= 1
+    def _arrive(self, chunks):
+        while chunks and self.waiting and self.other.reading and not self.host.silent:
+            chunks -= 1
             if (data := self.waiting.popleft()) is None:
                 self.other._lost()
             elif self.other.connected:
                 self.other.protocol.dataReceived(data)
         self._moving = False
-        if not pieces:
+        if not chunks:
             self.flow()
         if self.producer and self.connected and not self.waiting:
             self.producer.resumeProducing()
@@ -163,7 +163,9 @@ class VirtualTestCase(unittest.SynchronousTestCase):
             "dispatcher", self.clock, load_policy(policy, {}), self.recorder, Random(0)
         )
         wire = Wire(self.clock, "dispatcher")
-        self.fleet = Fleet(self.dispatcher.roster, wire, self.connector, DEFAULT_PATIENCE, {})
+        self.fleet = Membership(
+            self.dispatcher.endpoints, wire, self.connector, DEFAULT_PATIENCE, {}
+        )
         self.tell(*self.hosts, first_part=True, last_part=True)
         self.clock.advance(0.01)
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from edged.errors import EdgedError
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.framing import FrameReader
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.framing import FrameReader
 from tools.bench.generator import closed_loop, connect, status, wait_serving
 from tools.bench.rig import ECHO, REST, Rig, Server
 from tools.bench.rounds import Plan, print_table, spread

@@ -14,9 +14,9 @@ from typing import Any
 
 from edged.calls import Buffer
 from edged.errors import EdgedError
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.framing import PREFIX, FrameReader
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.framing import PREFIX, FrameReader
 from tools.bench.rig import REST, Rig, Server, program
 from tools.launching import wait_until
 

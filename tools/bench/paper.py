@@ -5,8 +5,8 @@ import time
 from functools import partial
 
 from edged.analysis.figures import add_legend, line_look, new_figure, plain_log_ticks, save, styled
+from edged.net.wire import edged_pb2 as pb
 from edged.policies import DEFAULT_POLICY
-from edged.wire import edged_pb2 as pb
 from tools.bench.generator import closed_loop, wait_serving
 from tools.bench.rig import SUBJECT, Rig, Server
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread

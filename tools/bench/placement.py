@@ -12,15 +12,15 @@ from random import Random
 from typing import Any
 
 from edged.analysis import Summary, summarise
-from edged.calls import Cancellable
+from edged.daemon import placement_frames
 from edged.lab import Experiment, load_scenario
-from edged.placement import messages
+from edged.net.wire import codec
 from edged.placement.foresight import Foresight
-from edged.placement.news import Held, Order, Report, Use, Warmth
 from edged.placement.planner import Planner
 from edged.placement.settings import Terms
+from edged.placement.updates import Held, Order, Report, Use, Warmth
+from edged.system.clock import Cancellable
 from edged.telemetry.recorder import MemoryRecorder
-from edged.wire import codec
 from tools.bench.rounds import Plan
 
 TRACE = Path("../shared/data/azure/functions-2019")
@@ -127,7 +127,7 @@ def one_round(seed: int, computers: int = 1000, lambdas: int = 10_000) -> tuple[
 
     def send(computer: str, orders: list[Order]) -> None:
         sent.extend(orders)
-        for frame in messages.order_frames(orders):
+        for frame in placement_frames.order_frames(orders):
             codec.control_frame(frame)
 
     planner = Planner(Foresight(), clock, MemoryRecorder(), send)

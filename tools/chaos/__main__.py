@@ -162,12 +162,12 @@ def _check_logs(findings: Findings, processes: list[Process], clients: list[Proc
 
 
 def _check_outputs(findings: Findings, report: Any) -> None:
-    tally = Counter(report["tally"])
-    for outcome, count in sorted(tally.items()):
+    histogram = Counter(report["tally"])
+    for outcome, count in sorted(histogram.items()):
         findings.figures[f"checked, {outcome}"] = count
         if outcome[0].isupper():
             findings.breaches.append(f"{count} {outcome}, such as {report['examples'][outcome]}")
-    if tally["streams that broke"] > MOST_BROKEN * tally["streams"]:
+    if histogram["streams that broke"] > MOST_BROKEN * histogram["streams"]:
         findings.breaches.append("more streams broke than the faults can explain")
 
 

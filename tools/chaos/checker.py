@@ -41,7 +41,7 @@ def verdict(wish: str, data: bytes, output: bytes, error: CallError | None, stre
 
 class Checker:
     def __init__(self, client: AsyncClient, seed: int) -> None:
-        self.tally: Counter[str] = Counter()
+        self.histogram: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
         self.stopping = asyncio.Event()
         self._client = client
@@ -67,7 +67,7 @@ class Checker:
                 outcome = (
                     "right outputs of deployed lambdas" if right else "WRONG VERSION OR OUTPUT"
                 )
-            self.tally[outcome] += 1
+            self.histogram[outcome] += 1
             self.examples.setdefault(outcome, f"{name}: {example}")
             await asyncio.sleep(pause)
 
@@ -77,15 +77,15 @@ class Checker:
         output, error = b"", None
         try:
             if stream:
-                async for piece in self._client.stream(name, data):
-                    output += piece
+                async for chunk in self._client.stream(name, data):
+                    output += chunk
             else:
                 output = (await self._client.call(name, data)).output
         except CallError as failure:
             error = failure
         outcome = verdict(wish, data, output, error, stream)
-        self.tally[outcome] += 1
-        self.tally["streams"] += stream
+        self.histogram[outcome] += 1
+        self.histogram["streams"] += stream
         self.examples.setdefault(outcome, f"{name}, call {error and error.call_id}: {error!r}")
 
 
@@ -106,8 +106,8 @@ async def main() -> None:
             *(checker.keep_calling(*caller) for caller in plain + harmful),
             *(checker.keep_calling_deployed(n, arguments.allowed, arguments.pause) for n in NAMES),
         )
-    calls = checker.tally.total() - checker.tally["streams"]
-    print(json.dumps({"calls": calls, "tally": checker.tally, "examples": checker.examples}))
+    calls = checker.histogram.total() - checker.histogram["streams"]
+    print(json.dumps({"calls": calls, "tally": checker.histogram, "examples": checker.examples}))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
 from edged.calls import Request
-from edged.wire import codec
+from edged.net.wire import codec
 from tools.chaos.relay import connect
 
 DURATION = 8.0

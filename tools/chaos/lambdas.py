@@ -11,12 +11,12 @@ from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 SALT = b"accepted"  # A reload that is to be refused changes it.
-PIECES = 6
+CHUNKS = 6
 
 
 def answer(data: bytes) -> bytes:
     """No part of it could pass for a part of another input's."""
-    return hashlib.shake_128(SALT + data).digest(PIECES * len(data))
+    return hashlib.shake_128(SALT + data).digest(CHUNKS * len(data))
 
 
 def function(data: bytes) -> bytes:

@@ -11,9 +11,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from edged.wire import codec
-from edged.wire import edged_pb2 as pb
-from edged.wire.framing import FrameReader
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.framing import FrameReader
 from tools.chaos.clocks import WallClock
 from tools.chaos.relay import Relay, connect
 from tools.launching import PATIENCE, TWISTD, clean_environment, wait_until

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 
-from edged.wire.framing import PREFIX
+from edged.net.wire.framing import PREFIX
 from tools.chaos.relay import connect
 from tools.chaos.traffic import request_bytes
 

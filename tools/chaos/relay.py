@@ -4,7 +4,7 @@ import socket
 import threading
 from contextlib import suppress
 
-from edged.wire.address import format_address, parse_address
+from edged.net.wire.address import format_address, parse_address
 
 
 def connect(address: str, timeout: float | None = None) -> socket.socket:

@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from edged.calls import Code, Request
-from edged.wire import codec
-from edged.wire.framing import FrameReader
+from edged.net.wire import codec
+from edged.net.wire.framing import FrameReader
 from tools.chaos.relay import connect, hang_up
 
 MAX_DURATION = 300.0

@@ -14,11 +14,11 @@ from twisted.internet.threads import deferToThread
 from twisted.python.failure import Failure
 
 from edged.computer.env import Environment
-from edged.computer.executors import tree
 from edged.deployment.channel import Report
 from edged.deployment.pip_settings import uv_settings
 from edged.deployment.requirements import Requirements
 from edged.errors import EdgedError
+from edged.system import process_tree
 
 TIME_LIMIT = 1800.0
 LAST_LINES = 20
@@ -56,7 +56,7 @@ async def install(
         steps.append(["pip", "install", python, "--compile-bytecode", *flags, "-r", wants.file])
     causes = "no environment can be made", f"{wants.file} cannot be installed"
     for step, cause in zip(steps, causes, strict=False):
-        command = tree.command([find_uv_bin(), *step], str(folder))
+        command = process_tree.command([find_uv_bin(), *step], str(folder))
         uv = _Uv(cause, report)
         reactor.spawnProcess(uv, command[0], command, variables)
         timer = reactor.callLater(TIME_LIMIT, uv.give_up)
@@ -103,4 +103,4 @@ class _Uv(ProcessProtocol):
 
     def _kill(self) -> None:
         with suppress(ProcessExitedAlready):
-            self.transport.signalProcess(tree.END)
+            self.transport.signalProcess(process_tree.END)

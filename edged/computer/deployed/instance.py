@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 from twisted.internet.defer import Deferred, succeed
 
-from edged.calls import Cancellable, Reply, Request
-from edged.computer.executors.cores import resident_memory
-from edged.computer.instances import execute_on
+from edged.calls import Reply, Request
+from edged.computer.instances.spec import Outcome
+from edged.computer.instances.virtual import execute_on
 from edged.computer.pooled import RealRunner
+from edged.computer.workers.cores import resident_memory
 from edged.errors import EdgedError
-from edged.placement.instance import Outcome
+from edged.system.clock import Cancellable
 
 LEAST_FOOTPRINT = 100_000  # Of one with no process, since a keeper ranks by worth for each byte.
 

@@ -6,9 +6,11 @@ connection, and bounds nothing, so those three are seen to here.
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
-from edged import heads
+from edged.calls import http_headers
 
-MAX_FRAMING = 2 * heads.MAX_HEAD  # Bytes in a row that are no body: heads, extensions, trailers.
+MAX_FRAMING = (
+    2 * http_headers.MAX_HEAD
+)  # Bytes in a row that are no body: heads, extensions, trailers.
 
 
 class Broken(Exception):
@@ -84,17 +86,17 @@ class Answer:
                 if value.strip().lower() != b"chunked" or self._chunked:
                     raise Broken("it has a Transfer-Encoding other than chunked")
                 self._chunked = True
-        self.headers = heads.end_to_end(pairs)
-        if not heads.are_sound(self.headers):
-            raise Broken(f"its headers are malformed, or over {heads.MAX_HEAD:,} bytes")
+        self.headers = http_headers.end_to_end(pairs)
+        if not http_headers.are_sound(self.headers):
+            raise Broken(f"its headers are malformed, or over {http_headers.MAX_HEAD:,} bytes")
         self.status, self._framing = status, 0
         self.complete = self._to_head or status in (204, 304)
 
-    def on_body(self, piece: bytes) -> None:
+    def on_body(self, chunk: bytes) -> None:
         if self.complete:
             raise Broken("it sent a body where none belongs")
         self._framing = 0
-        self.body += piece
+        self.body += chunk
 
     def on_message_complete(self) -> None:
         if self.status:

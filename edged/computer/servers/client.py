@@ -12,14 +12,14 @@ from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from edged.calls import Cancellable, Code, Reply, Request, Response
-from edged.clock import SteadyClock
-from edged.computer.executors.messages import one_line
+from edged.calls import Code, Reply, Request, Response
+from edged.calls.deadlines import Deadlines
 from edged.computer.servers.answers import Answer, Broken
 from edged.computer.url import Url
-from edged.deadlines import Deadlines
-from edged.wire.connect import host_endpoint
-from edged.wire.tls import Tls
+from edged.computer.workers.messages import one_line
+from edged.net.wire.connect import host_endpoint
+from edged.net.wire.tls import Tls
+from edged.system.clock import Cancellable, SteadyClock
 
 CONNECT_TIMEOUT = 2.0
 IDLE_TIMEOUT = 60.0

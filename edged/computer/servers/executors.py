@@ -6,21 +6,22 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from edged.calls import Cancellable, Offer, Reply, Request
-from edged.computer.executors.home import Home
-from edged.computer.executors.sources import gather
+from edged.calls import Offer, Reply, Request
 from edged.computer.server_config import Command, HttpLambda, ServerLambda
 from edged.computer.servers.client import Client
 from edged.computer.servers.post import post
 from edged.computer.servers.relay import relay
 from edged.computer.servers.supervisor import Supervisor
+from edged.computer.workers.home import Home
+from edged.computer.workers.sources import gather
+from edged.system.clock import Cancellable
 
 
 class UrlExecutor:
     """For a server that runs already. Connections are opened as calls need them."""
 
     ready = True
-    trouble = ""
+    problem = ""
 
     def __init__(
         self, client: Client, send: Callable[[Client, Request, Reply], Cancellable | None]

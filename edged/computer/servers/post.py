@@ -2,10 +2,11 @@
 
 import re
 
-from edged.calls import MAX_OUTPUT, OK, Cancellable, Code, Reply, Request, Response
-from edged.computer.executors.messages import MAX_CAUSE, one_line
+from edged.calls import MAX_OUTPUT, OK, Code, Reply, Request, Response
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import OCTETS, Client, Exchange, request_head
+from edged.computer.workers.messages import MAX_CAUSE, one_line
+from edged.system.clock import Cancellable
 
 # Other client errors, such as 401 and 404, are the fault of this computer's configuration.
 _CODES = dict.fromkeys([400, 413, 415, 422], Code.BAD_INPUT) | {429: Code.OVERLOADED}

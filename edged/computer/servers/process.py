@@ -15,15 +15,15 @@ from twisted.python.failure import Failure
 
 from edged.calls import OK, Code, Request, Response
 from edged.computer.env import Environment
-from edged.computer.executors import tree
-from edged.computer.executors.home import Home
-from edged.computer.executors.printing import Printing
-from edged.computer.executors.program import ending
 from edged.computer.server_config import Command
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import Client, Exchange, attach, request_head
 from edged.computer.url import Url
-from edged.wire.connect import host_endpoint
+from edged.computer.workers.home import Home
+from edged.computer.workers.printing import Printing
+from edged.computer.workers.program import ending
+from edged.net.wire.connect import host_endpoint
+from edged.system import process_tree
 
 LOOPBACK = "127.0.0.1"
 STOP_GRACE = 5.0  # From SIGTERM to the end of the whole tree.
@@ -71,7 +71,7 @@ class ServerProcess(ProcessProtocol):
         programs = os.path.dirname(home.python or sys.executable)
         variables["PATH"] = os.pathsep.join([programs, variables.get("PATH", os.defpath)])
         folder = str(home.folder or self._command.folder)
-        arguments = tree.command(list(map(filled, self._command.arguments)), folder)
+        arguments = process_tree.command(list(map(filled, self._command.arguments)), folder)
         try:
             with home.cores.confining():
                 self.pid = self._reactor.spawnProcess(self, arguments[0], arguments, variables).pid
@@ -92,13 +92,13 @@ class ServerProcess(ProcessProtocol):
             self._cause = cause
             self._stop_waiting()
             self._signal(signal.SIGTERM)
-            self._later("grace", STOP_GRACE, self._signal, tree.END)
+            self._later("grace", STOP_GRACE, self._signal, process_tree.END)
 
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         self._printing.feed(data)
 
     def processExited(self, reason: Failure) -> None:
-        tree.sweep(self.pid)
+        process_tree.sweep(self.pid)
         self.pid = 0
         end: Any = reason.value
         how = ending(-end.signal if end.signal else end.exitCode or 0)

@@ -2,13 +2,13 @@
 
 import re
 
-from edged import heads
-from edged.calls import OK, Cancellable, Code, Http, Reply, Request, Response
+from edged.calls import OK, Code, Http, Reply, Request, Response, http_headers
+from edged.calls.streams import Output
 from edged.computer.server_config import ServerLambda
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import OCTETS, Client, Exchange, request_head
 from edged.computer.url import Url, may_climb
-from edged.streams import Output
+from edged.system.clock import Cancellable
 
 _PLAIN_CALL = Http(b"POST", b"", OCTETS)
 _HOST = re.compile(rb"^host:.*\n", re.IGNORECASE | re.MULTILINE)
@@ -78,7 +78,7 @@ class _Relay(Exchange):
         headers = answer.headers
         if self.rewrites and self.request.http is not None:
             headers = _relocated(headers, self.request.http.headers, self.client.url)
-        head = heads.answer(self.request, answer.status, headers)
+        head = http_headers.answer(self.request, answer.status, headers)
         head.length = answer.length
         return head
 
@@ -93,18 +93,18 @@ class _Relay(Exchange):
 
 def _relocated(headers: bytes, asked: bytes, url: Url) -> bytes:
     """With a Location on this server turned into the path by which the caller reaches it."""
-    request = {name.lower(): value for name, value in heads.pairs(asked)}
+    request = {name.lower(): value for name, value in http_headers.pairs(asked)}
     prefix = request.get(b"x-forwarded-prefix", b"")
     own = (None, url.authority.encode(), request.get(b"host"), request.get(b"x-forwarded-host"))
     base = url.path.removesuffix(b"/")
-    pairs = heads.pairs(headers)
+    pairs = http_headers.pairs(headers)
     for index, (name, value) in enumerate(pairs):
         found = _LOCATION.fullmatch(value) if name.lower() == b"location" else None
         if found and found["authority"] in own:
             rest = found["rest"]
             if _is_below(rest, base) and not _is_below(rest, prefix):
                 pairs[index] = name, prefix + rest.removeprefix(base)
-    return heads.lines(pairs)
+    return http_headers.lines(pairs)
 
 
 def _is_below(target: bytes, path: bytes) -> bool:

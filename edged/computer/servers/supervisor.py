@@ -7,16 +7,16 @@ from urllib.parse import quote
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from edged.calls import Cancellable, Code, Reply, Request, Response
-from edged.clock import SteadyClock
-from edged.computer.executors import tree
-from edged.computer.executors.home import Home
-from edged.computer.executors.printing import Printing
+from edged.calls import Code, Reply, Request, Response
 from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.client import Client
 from edged.computer.servers.process import ServerProcess
 from edged.computer.servers.relay import relay
+from edged.computer.workers.home import Home
+from edged.computer.workers.printing import Printing
 from edged.errors import EdgedError
+from edged.system import process_tree
+from edged.system.clock import Cancellable, SteadyClock
 
 FIRST_PAUSE = 0.1
 LONGEST_PAUSE = 30.0
@@ -32,7 +32,7 @@ class Supervisor:
         self, name: str, settings: ServerLambda, command: Command, reactor: Any, home: Home
     ) -> None:
         self.ready = False
-        self.trouble = ""
+        self.problem = ""
         self.on_change: Callable[[], object] = lambda: None
         self._name = name
         self._settings = settings
@@ -60,8 +60,8 @@ class Supervisor:
         return self._started
 
     def execute(self, request: Request, done: Reply) -> Cancellable | None:
-        if self.trouble or self._client is None:
-            done(Response(Code.UNAVAILABLE, message=self.trouble, not_run=True))
+        if self.problem or self._client is None:
+            done(Response(Code.UNAVAILABLE, message=self.problem, not_run=True))
             return None
         return relay(self._settings, self._client, request, done)
 
@@ -93,7 +93,7 @@ class Supervisor:
         # On loopback only a full backlog delays a connection, and that is a queue like any other.
         client.connect_timeout = client.timeout
         client.holding, client.on_refused = True, self._is_deaf
-        client.is_dying = lambda: tree.is_dying(process.pid)
+        client.is_dying = lambda: process_tree.is_dying(process.pid)
         self._process, self._client = process, client
         process.spawn(f"/function/{quote(self._name)}", self._environment, self._home)
 
@@ -127,6 +127,6 @@ class Supervisor:
         if not self._started.called:
             self._started.errback(EdgedError("\n  ".join([cause, *self._printing.last])))
 
-    def _become(self, ready: bool, trouble: str) -> None:
-        self.ready, self.trouble = ready, trouble
+    def _become(self, ready: bool, problem: str) -> None:
+        self.ready, self.problem = ready, problem
         self.on_change()

@@ -4,14 +4,7 @@ from edged.analysis.figures import add_legend, add_title, new_figure, styled
 from edged.analysis.statistics import Interval
 from edged.files.output import Table
 from edged.lab.campaign import CampaignResults
-from edged.lab.paper.findings import (
-    Findings,
-    delay_figure,
-    delay_tables,
-    draw_bars,
-    mean,
-    schemes,
-)
+from edged.lab.paper.findings import Findings, delay_figure, delay_tables, draw_bars, mean, schemes
 
 _NUMBERS = range(1, 5)  # Computer N has the power of N of the paper's cores.
 

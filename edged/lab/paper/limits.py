@@ -6,14 +6,7 @@ from edged.analysis.figures import add_legend, add_title, new_figure, styled
 from edged.analysis.statistics import Interval
 from edged.files.output import Table
 from edged.lab.campaign import CampaignResults
-from edged.lab.paper.findings import (
-    Findings,
-    delay_figure,
-    delay_tables,
-    draw_bars,
-    mean,
-    schemes,
-)
+from edged.lab.paper.findings import Findings, delay_figure, delay_tables, draw_bars, mean, schemes
 
 _COMPUTERS = {"LHS": "edge1", "RHS": "edge3"}
 

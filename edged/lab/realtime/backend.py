@@ -19,7 +19,7 @@ from edged.errors import EdgedError
 from edged.files.output import check_replaceable
 from edged.lab.model import ComputerReturns, Scenario
 from edged.lab.policy import modules_from, policy_maker
-from edged.lab.realtime import doors
+from edged.lab.realtime import ingress
 from edged.lab.realtime.deployment import last_line
 from edged.lab.realtime.flags import option_texts
 from edged.lab.realtime.merge import merge
@@ -59,14 +59,14 @@ class RealTimeBackend:
 
     def run(self, scenario: Scenario, results: Results) -> None:
         folder, token = results.folder.absolute(), secrets.token_urlsafe()
-        notice = folder / doors.FILE_NAME
+        notice = folder / ingress.FILE_NAME
         check_replaceable(notice)
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory("", ".run-", folder)))
             stack.callback(notice.unlink, missing_ok=True)
-            sockets = stack.enter_context(doors.open_doors(scenario))
+            sockets = stack.enter_context(ingress.open_doors(scenario))
             addresses = {node: "{}:{}".format(*s.getsockname()) for node, s in sockets.items()}
-            call_in = doors.CallIn(addresses, scratch / "token")
+            call_in = ingress.CallIn(addresses, scratch / "token")
             call_in.token_file.write_text(token)  # Only this user can enter the folder.
             descriptors = {node: door.fileno() for node, door in sockets.items()}
             leftovers = (notice, results.path.absolute())
@@ -92,7 +92,7 @@ class RealTimeBackend:
                 complaints = "; ".join(finished.complaints[:3])
                 results.warn(f"{complaints} (logs: {_keep_logs(scratch, results)})")
 
-    def started(self, call_in: doors.CallIn, results: Results) -> None:
+    def started(self, call_in: ingress.CallIn, results: Results) -> None:
         """Called as the run begins. The run does not wait for it, so it may make calls."""
         node, address = next(iter(call_in.addresses.items()))
         flags = shlex.join(["--dispatcher", address, "--token-file", str(call_in.token_file)])

@@ -16,7 +16,7 @@ from twisted.internet.defer import Deferred
 from edged.errors import EdgedError
 from edged.lab import inputs
 from edged.lab.model import Scenario, Workload
-from edged.lab.realtime import family, reactor
+from edged.lab.realtime import process_tree, reactor
 from edged.lab.realtime.messages import Dismissed, Failed, Orders, Report
 from edged.lab.realtime.performance import Performance
 from edged.vision.faces import load_cropping
@@ -28,7 +28,7 @@ def main() -> None:
     orders: Orders = line.recv()
     for descriptor in (line.fileno(), *orders.doors.values()):
         os.set_inheritable(descriptor, False)
-    family.adopt_orphans()
+    process_tree.adopt_orphans()
     # Not a daemon thread: whatever becomes of this one, the process lasts until it has cleared up.
     threading.Thread(target=_clear_up_when_left, args=(line, orders)).start()
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -72,7 +72,7 @@ def _clear_up_when_left(line: Connection, orders: Orders) -> None:
     except (EOFError, OSError):
         dismissed = False
     try:
-        family.kill_all()
+        process_tree.kill_all()
         if not dismissed:
             shutil.rmtree(orders.scratch, ignore_errors=True)
             for file in orders.leftovers:

@@ -16,7 +16,7 @@ from edged.lab.realtime.flags import dispatcher_flags, max_frame
 from edged.lab.realtime.messages import Orders
 from edged.lab.realtime.network import Network
 from edged.lab.realtime.publishing import write_folder
-from edged.wire.access import CLIENT_TOKEN_VARIABLE, DEPLOY_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
+from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, DEPLOY_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
 
 _TWISTD = [sys.executable, "-P", str(Path(__file__).with_name("twistd.py")), "-n", "--pidfile="]
 _STOP_TIME = 45.0  # A daemon may drain for 30 s.

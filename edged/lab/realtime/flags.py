@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from edged.lab.model import Replay, Scenario, Sizes
 from edged.lab.policy import policy_options
-from edged.wire.framing import DEFAULT_MAX_FRAME
+from edged.net.wire.framing import DEFAULT_MAX_FRAME
 
 _ENVELOPE = 4096
 

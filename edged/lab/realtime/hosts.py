@@ -20,7 +20,7 @@ from edged.lab.model import BandwidthChanges, Scenario
 from edged.lab.realtime import shaping
 from edged.lab.realtime.background import Traffic
 from edged.lab.realtime.commands import batch, search_path
-from edged.lab.realtime.gauge import survey
+from edged.lab.realtime.link_probe import survey
 from edged.lab.realtime.messages import Fact
 from edged.lab.realtime.network import Tell
 from edged.lab.topology import Link

@@ -10,25 +10,24 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThread
 
-from edged.calls import Cancellable
-from edged.clock import SteadyClock
 from edged.errors import EdgedError
 from edged.lab.clients import Clients
-from edged.lab.realtime import family
+from edged.lab.realtime import process_tree
 from edged.lab.realtime.deployment import Deployment
-from edged.lab.realtime.doors import dispatchers_behind
 from edged.lab.realtime.flags import max_frame
+from edged.lab.realtime.host_load import verdict
+from edged.lab.realtime.ingress import dispatchers_behind
 from edged.lab.realtime.merge import CLIENTS_DATABASE
 from edged.lab.realtime.messages import Doubt, Finished, Orders, Started
 from edged.lab.realtime.network import Network, Tell
 from edged.lab.realtime.relay import relay
-from edged.lab.realtime.strain import verdict
 from edged.lab.realtime.timeline import Timeline
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.connect import connector
+from edged.net.wire.connection import Wire
+from edged.net.wire.link import Link, Observer
+from edged.system.clock import Cancellable, SteadyClock
 from edged.telemetry.writer import Writer
-from edged.wire import edged_pb2 as pb
-from edged.wire.connect import connector
-from edged.wire.connection import Wire
-from edged.wire.link import Link, Observer
 
 _START_TIME = 60.0  # And as much again for each twenty daemons.
 _POLL = 0.02
@@ -77,7 +76,7 @@ class Performance:
         writer.start()
         clients = Clients(scenario, self._clock, links.__getitem__, writer, payloads=True)
         timeline = Timeline(scenario, deployment, self._network, writer)
-        await deferToThread(family.wait_until_idle)
+        await deferToThread(process_tree.wait_until_idle)
 
         self._tell(Started())
         epoch = self._clock.seconds() + _LEAD
@@ -99,7 +98,7 @@ class Performance:
 
     async def _wait_for_daemons(self) -> None:
         scenario = self._scenario
-        await deferToThread(family.wait_until_idle)  # Sooner, we would only be backing off.
+        await deferToThread(process_tree.wait_until_idle)  # Sooner, we would only be backing off.
         if scenario.deployed:
             wait = partial(self._wait_for, "controller", scenario.controller)
             await wait(lambda status: len(status["computers"]) == len(scenario.computers))

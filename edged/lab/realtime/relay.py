@@ -9,7 +9,7 @@ from typing import Any
 from twisted.protocols.policies import LimitTotalConnectionsFactory
 from twisted.protocols.portforward import ProxyClient, ProxyClientFactory, ProxyServer
 
-from edged.wire.address import parse_address
+from edged.net.wire.address import parse_address
 
 MAX_CONNECTIONS = 64  # At each door.
 

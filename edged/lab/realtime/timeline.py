@@ -6,8 +6,8 @@ from collections import deque
 
 from edged.lab.model import BandwidthChanges, Scenario
 from edged.lab.realtime.deployment import Deployment
+from edged.lab.realtime.host_load import CoreWatch
 from edged.lab.realtime.network import Network
-from edged.lab.realtime.strain import CoreWatch
 from edged.telemetry.recorder import Recorder
 
 SAMPLE_INTERVAL = 1.0

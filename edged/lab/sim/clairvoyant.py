@@ -9,15 +9,15 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
 
+from edged.computer.instances.memory import LONGEST_LINGER
 from edged.lab.model import DeployedLambda
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.placing import Placing
 from edged.placement.baselines import Everywhere
-from edged.placement.board import Board
 from edged.placement.distances import NEGLIGIBLE
-from edged.placement.room import LONGEST_LINGER
 from edged.placement.route import Route
 from edged.placement.scheme import Resident, Scheme
+from edged.placement.warm_index import WarmIndex
 from edged.policies.base import Candidates
 
 Future = list[tuple[float, str, str]]  # When each call comes, its lambda and its dispatcher.
@@ -67,8 +67,8 @@ class Clairvoyance:
         return soonest
 
     def _holders(self, name: str) -> list[str]:
-        slots = ((node, each.slots.get(name)) for node, each in self._placing.keepers.items())
-        return [node for node, slot in slots if slot and (slot.workers or slot.watchers)]
+        pools = ((node, each.pools.get(name)) for node, each in self._placing.managers.items())
+        return [node for node, pool in pools if pool and (pool.workers or pool.watchers)]
 
     def _await_next(self) -> None:
         if coming := next(self._coming, None):
@@ -77,18 +77,18 @@ class Clairvoyance:
     def _start(self, time: float, name: str, dispatcher: str) -> None:
         """On the nearest computer that has only later calls to lose by it."""
         self._await_next()
-        placing, board, options = self._placing, Board(), []
+        placing, index, options = self._placing, WarmIndex(), []
         ways = (placing.latency(dispatcher, node) for node in self._holders(name))
         reach = min(ways, default=math.inf) - NEGLIGIBLE / 2
-        for node, keeper in placing.keepers.items():
+        for node, manager in placing.managers.items():
             way = placing.latency(dispatcher, node)
-            if way < reach and name in keeper.slots:
-                board.update(keeper.warmth())
-                dearest = board.sites[node].dearest(keeper.slots[name].resident.footprint)
+            if way < reach and name in manager.pools:
+                index.update(manager.warmth())
+                dearest = index.sites[node].dearest(manager.pools[name].resident.footprint)
                 if dearest < _worth(time):
                     options.append((way // NEGLIGIBLE, dearest, node))
         if options:
-            placing.keepers[min(options)[2]].slots[name].warm_up(lambda cause: None)
+            placing.managers[min(options)[2]].pools[name].warm_up(lambda cause: None)
 
 
 class _Seer(Scheme):

@@ -2,8 +2,9 @@
 
 import itertools
 
-from edged.calls import Cancellable, Code, Handler, Loss, Reply, Request, Response, client_behind
+from edged.calls import Code, Handler, Loss, Reply, Request, Response, client_behind
 from edged.lab.sim.network import Flow, Network
+from edged.system.clock import Cancellable
 
 _numbers = itertools.count(1)  # Only their being different matters.
 

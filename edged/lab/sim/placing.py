@@ -5,17 +5,17 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-from edged.calls import Cancellable
-from edged.computer.instances import virtual_edition
+from edged.computer.instances.manager import InstanceManager
+from edged.computer.instances.virtual import virtual_spec
 from edged.computer.runner import Runner
 from edged.dispatcher.core import Dispatcher
 from edged.lab.model import Scenario
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Network
-from edged.placement.keeper import Keeper
-from edged.placement.news import Order, Warmth
 from edged.placement.planner import Planner
 from edged.placement.scheme import Scheme
+from edged.placement.updates import Order, Warmth
+from edged.system.clock import Cancellable
 from edged.telemetry.recorder import Recorder
 
 MakeScheme = Callable[[str], Scheme]  # For the daemon on a node.
@@ -42,7 +42,7 @@ class Placing:
         recorder: Recorder,
         make_scheme: MakeScheme,
     ) -> None:
-        self.keepers: dict[str, Keeper] = {}
+        self.managers: dict[str, InstanceManager] = {}
         self.latency = cache(lambda source, target: network.flow(source, target).latency)
         self._scenario = scenario
         self._clock = clock
@@ -64,18 +64,20 @@ class Placing:
         config = self._scenario.computers[node].config
         if config.deployed is None:
             return {}
-        keeper = self.keepers[node] = Keeper(node, config.deployed, self._clock, recorder)
-        keeper.use(self._make_scheme(node))
-        keeper.on_change = self._tell
+        manager = self.managers[node] = InstanceManager(
+            node, config.deployed, self._clock, recorder
+        )
+        manager.use(self._make_scheme(node))
+        manager.on_change = self._tell
         for name, runner in runners.items():
-            edition = virtual_edition(runner, self._scenario.deployed[name].terms, self._set_up)
-            keeper.serve(keeper.add(replace(edition, offer=replace(edition.offer, revision=1))))
-        self._planner.heard(keeper.warmth())
-        return dict(keeper.slots)
+            spec = virtual_spec(runner, self._scenario.deployed[name].terms, self._set_up)
+            manager.serve(manager.add(replace(spec, offer=replace(spec.offer, revision=1))))
+        self._planner.heard(manager.warmth())
+        return dict(manager.pools)
 
     def kill(self, node: str) -> None:
-        if keeper := self.keepers.pop(node, None):
-            keeper.stop()
+        if manager := self.managers.pop(node, None):
+            manager.stop()
             self._send(node, self._controller, self._planner.lost, node)
 
     def _tell(self, warmth: Warmth) -> None:
@@ -84,8 +86,8 @@ class Placing:
             self._send(warmth.computer, node, dispatcher.router.heard, warmth)
 
     def _order(self, node: str, orders: list[Order]) -> None:
-        if node in self.keepers:
-            self._send(self._controller, node, self.keepers[node].obey, orders)
+        if node in self.managers:
+            self._send(self._controller, node, self.managers[node].obey, orders)
 
     def _send(self, source: str, target: str, deliver: Callable[[Any], object], news: Any) -> None:
         self._set_up.callLater(self.latency(source, target), deliver, news)

@@ -5,7 +5,6 @@ import pkgutil
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from edged.clock import Ticker
 from edged.computer.build import virtual_runners
 from edged.computer.core import Computer
 from edged.computer.runner import Runner
@@ -29,6 +28,7 @@ from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Flow, Network
 from edged.lab.sim.placing import MakeScheme, Placing
 from edged.policies.base import Host, Policy
+from edged.system.clock import Ticker
 from edged.telemetry.recorder import Sink
 
 _MOST_SAMPLES = 2_000_000  # Of links. They are sampled each second, unless that would make more.
@@ -159,9 +159,9 @@ class Simulation:
         deployable = replace(config, lambdas=self.scenario.computers[node].deployed)
         kept = virtual_runners(deployable, processor)
         self.runners[node] = own | kept
-        slots = self._placing.start(node, kept, recorder) if self._placing else {}
+        pools = self._placing.start(node, kept, recorder) if self._placing else {}
         meters = [processor.sample] if processor else []
-        computer.install(own | slots, meters, config.queue)
+        computer.install(own | pools, meters, config.queue)
         computer.start()
         self.computers[node] = computer
         if processor:
@@ -175,9 +175,9 @@ class Simulation:
             hops = self.scenario.topology.hops(dispatcher.name, node)
             arguments = (node, offers, connection, hops)
             if at_once:
-                dispatcher.roster.join(*arguments)
+                dispatcher.endpoints.join(*arguments)
             else:
-                self.clock.callLater(connection.back.latency, dispatcher.roster.join, *arguments)
+                self.clock.callLater(connection.back.latency, dispatcher.endpoints.join, *arguments)
 
     def _kill_computer(self, node: str) -> None:
         self._recorders[node].alive = False
@@ -185,7 +185,7 @@ class Simulation:
             dispatcher = self.dispatchers[name]
             connection.lose_peer()
             # First, so that the calls that were lost are not sent there again.
-            self.clock.callLater(connection.back.latency, dispatcher.roster.leave, node)
+            self.clock.callLater(connection.back.latency, dispatcher.endpoints.leave, node)
             self.clock.callLater(connection.back.latency, connection.close)
         self.processors.pop(node, None)
         self.computers.pop(node).stop()

@@ -7,9 +7,9 @@ when that lane has a free worker, unless another lane has one sooner and would a
 from collections.abc import Callable
 from typing import NamedTuple
 
-from edged.calls import Cancellable
 from edged.policies.base import Call, Candidates, Host
-from edged.policies.queue_aware.lane import Forecast, Lane
+from edged.policies.queue_aware.endpoint_model import EndpointModel, Forecast
+from edged.system.clock import Cancellable
 
 NOISY = 0.2  # The spread of costs from which a queue's length says too little.
 IDLING = 0.1  # What a worker may idle while the next call travels, as a share of that spread.
@@ -18,14 +18,14 @@ _WATCH = 0.25  # Seconds between looks for computers that have fallen silent.
 
 
 class Booking(NamedTuple):
-    lane: Lane
+    lane: EndpointModel
     forecast: Forecast
     end: float
     log_size: float
     candidates: Candidates
 
 
-def is_worth_holding(call: Call, lane: Lane, forecast: Forecast) -> bool:
+def is_worth_holding(call: Call, lane: EndpointModel, forecast: Forecast) -> bool:
     """Only its own calls may fill the lane: others would take the place that this one leaves."""
     _, latency, service, lost, _ = forecast
     spread, time_left = lane.costs.spread, call.request.timeout
@@ -54,20 +54,20 @@ class Holding:
         if self._timer is None:
             self._timer = self._host.clock.callLater(_WATCH, self._watch)
 
-    def feed(self, lane: Lane, now: float) -> None:
+    def feed(self, lane: EndpointModel, now: float) -> None:
         """Fill a lane's free workers."""
         while len(lane.ends) - lane.held < lane.offer.workers and (call := self._next(lane, now)):
             self._release(call, now)
 
-    def flush(self, lane: Lane, now: float) -> None:
+    def flush(self, lane: EndpointModel, now: float) -> None:
         """Send a lane's calls. If its computer is no longer fit, the host asks for a new choice."""
         for call in [call for call, booking in self.calls.items() if booking.lane is lane]:
             if call in self.calls:
                 self._release(call, now)
 
-    def _next(self, free: Lane, now: float) -> Call | None:
+    def _next(self, free: EndpointModel, now: float) -> Call | None:
         """The oldest call that is booked on the lane, or that gains by moving there."""
-        ahead: dict[Lane, float] = {}
+        ahead: dict[EndpointModel, float] = {}
         for call, booking in self.calls.items():
             home, (_, latency, service, _, _) = booking.lane, booking.forecast
             if home is free:

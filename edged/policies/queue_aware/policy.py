@@ -8,13 +8,13 @@ from operator import attrgetter
 from edged.calls import Code, Response
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
 from edged.policies.queue_aware.costs import SMALL_INPUT
+from edged.policies.queue_aware.endpoint_model import EndpointModel
 from edged.policies.queue_aware.function import Function
 from edged.policies.queue_aware.holding import Booking, Holding, is_worth_holding
-from edged.policies.queue_aware.lane import Lane
-from edged.policies.queue_aware.lesson import is_news, learn
 from edged.policies.queue_aware.machine import Machine
 from edged.policies.queue_aware.refusals import Refusals
 from edged.policies.queue_aware.shortlist import Shortlist
+from edged.policies.queue_aware.update import is_news, learn
 
 _LEARNING_GAP = 0.005  # Seconds. A lane learns nothing more from thousands of calls a second.
 _REFRESH_GAP = 100  # Calls, after which every lane takes in what the others have taught.
@@ -26,7 +26,7 @@ class QueueAware(Policy):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self._machines: dict[Computer, Machine] = {}
-        self._lanes: dict[Computer, dict[str, Lane]] = {}
+        self._lanes: dict[Computer, dict[str, EndpointModel]] = {}
         self._functions: dict[str, Function] = {}
         self._turn = 0
         self._now = 0.0
@@ -48,8 +48,8 @@ class QueueAware(Policy):
         log_size = log(size + SMALL_INPUT)
         kind = costs.class_of(log_size)
         lane, forecast = function.earliest(lanes, size, log_size, kind, now)
-        if calls >= function.scouting.due_at and forecast[1]:
-            lane, forecast = function.scout(lanes, (lane, forecast), size, log_size, now)
+        if calls >= function.exploration.due_at and forecast[1]:
+            lane, forecast = function.explore(lanes, (lane, forecast), size, log_size, now)
 
         full = len(lane.ends) >= lane.workers
         held = full and len(lanes) > 1 and is_worth_holding(call, lane, forecast)
@@ -85,12 +85,12 @@ class QueueAware(Policy):
         function, lane, forecast, end, busy, ahead, log_size = call.memo
         busy = lane.unbook(forecast[2], end, now) - busy
         lane.heard(response, call.size, end, delay, self._turn, now)
-        function.scouting.note(delay)
+        function.exploration.note(delay)
         if now >= lane.learn_at and is_news(lane, response.service_time, forecast[2]):
             lane.learn_at = now + _LEARNING_GAP
             moved, crowd = ahead + call.size + response.size, busy / delay if delay else 1.0
             surprise = learn(lane, forecast, response, log_size, moved, crowd, delay, now)
-            function.scouting.heard_from(lane, surprise)
+            function.exploration.heard_from(lane, surprise)
         if function.shortlist:
             self._now = now
             function.shortlist.rank(lane)
@@ -130,7 +130,7 @@ class QueueAware(Policy):
 
     def _look_at(
         self, name: str, candidates: Candidates, now: float
-    ) -> tuple[Function, Sequence[Lane]]:
+    ) -> tuple[Function, Sequence[EndpointModel]]:
         function = self._functions.get(name)
         if function is None:
             function = self._functions[name] = Function(Holding(self.host, self._depart))
@@ -152,7 +152,7 @@ class QueueAware(Policy):
         function.last_seen = candidates
         return function, shortlist.take()
 
-    def _lane(self, function: Function, name: str, now: float, computer: Computer) -> Lane:
+    def _lane(self, function: Function, name: str, now: float, computer: Computer) -> EndpointModel:
         offers = computer.offers
         if computer not in self._machines:
             self._machines[computer], self._lanes[computer] = Machine(), {}
@@ -164,7 +164,7 @@ class QueueAware(Policy):
                 for withdrawn in [n for n in lanes if n not in offers and not lanes[n].ends]:
                     del lanes[withdrawn]
                     self._forget_lane_of(withdrawn)
-            lane = lanes[name] = Lane(computer, offers[name], machine, function.costs)
+            lane = lanes[name] = EndpointModel(computer, offers[name], machine, function.costs)
             function.offered_by += 1
         elif lane.offer is not offers[name]:
             lane.set_offer(offers[name], now)
@@ -175,5 +175,5 @@ class QueueAware(Policy):
         if not self._functions[name].offered_by:
             del self._functions[name]
 
-    def _usual_score(self, function: Function, lane: Lane) -> float:
+    def _usual_score(self, function: Function, lane: EndpointModel) -> float:
         return function.usual_score(lane, self._now)

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from heapq import heapify, heappop, heappush
 
-from edged.policies.queue_aware.lane import Lane
+from edged.policies.queue_aware.endpoint_model import EndpointModel
 
 _LENGTH = 3
 
-_Entry = tuple[float, int, Lane]
+_Entry = tuple[float, int, EndpointModel]
 
 
 class Shortlist:
@@ -18,7 +18,10 @@ class Shortlist:
     """
 
     def __init__(
-        self, lanes: Sequence[Lane], strangers: Iterator[Lane], score: Callable[[Lane], float]
+        self,
+        lanes: Sequence[EndpointModel],
+        strangers: Iterator[EndpointModel],
+        score: Callable[[EndpointModel], float],
     ) -> None:
         self._score = score
         self._order = itertools.count()
@@ -29,7 +32,7 @@ class Shortlist:
         self._meet_next()
         self._rebuild()
 
-    def take(self) -> list[Lane]:
+    def take(self) -> list[EndpointModel]:
         """The best lanes, and one in turn so that no score is old for ever."""
         if self._newest is not None and self._newest.used_at:
             self._meet_next()
@@ -48,7 +51,7 @@ class Shortlist:
         self.rank(in_turn)
         return [*[entry[2] for entry in best], in_turn]
 
-    def rank(self, lane: Lane) -> None:
+    def rank(self, lane: EndpointModel) -> None:
         """Score a lane anew. Its old entry stays in the heap, and is skipped."""
         old = self._entries.get(lane)
         if old is not None and (score := self._score(lane)) != old[0]:

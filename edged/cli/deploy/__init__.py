@@ -1,0 +1,1 @@
+"""Commands that deploy lambdas and manage their versions."""

@@ -1,0 +1,73 @@
+"""`edged list`: the deployed lambdas, their versions, and where each is warm."""
+
+import argparse
+import time
+from typing import Any
+
+from edged.cli.deploy import controller_client
+from edged.cli.deploy.controller_client import few
+from edged.deployment.blobs import SHOWN
+from edged.deployment.channel import Channel
+from edged.files.output import printable, to_json
+from edged.files.units import size_text
+from edged.net.wire import edged_pb2 as pb
+
+_HEADER = ("lambda", "version", "since", "footprint", "computers", "warm on", "earlier")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    controller_client.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    async def ask(channel: Channel) -> None:
+        lambdas = list((await channel.ask(list=pb.Empty())).lambdas)
+        print(to_json({"lambdas": [*map(_fields, lambdas)]}) if arguments.json else _text(lambdas))
+
+    return controller_client.converse(arguments, ask)
+
+
+def _fields(deployed: pb.Deployed) -> dict[str, Any]:
+    return {
+        "name": deployed.name,
+        "version": deployed.version,
+        "since": deployed.revision / 1000 or None,
+        "earlier": list(reversed(deployed.earlier)),
+        "computers": list(deployed.served_on),
+        "warm": list(deployed.warm_on),
+        "troubles": dict(deployed.troubles),
+        "needs": list(deployed.needs),
+        "footprint": deployed.footprint or None,
+        "start_up": deployed.start_up,
+    }
+
+
+def _text(lambdas: list[pb.Deployed]) -> str:
+    if not lambdas:
+        return "Nothing is deployed."
+    rows = [_HEADER, *([*map(printable, _row(deployed))] for deployed in lambdas)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    for deployed in lambdas:
+        if not deployed.revision:
+            lines.append(f"The controller has lost {printable(deployed.name)}: deploy it again.")
+        elif deployed.needs and not (deployed.served_on or deployed.troubles):
+            needs = ", ".join(deployed.needs)  # A computer that lacks a label reports no trouble.
+            lines.append(printable(f"No computer serves {deployed.name}, which needs: {needs}"))
+        for computer, cause in sorted(deployed.troubles.items()):
+            lines.append(printable(f"{computer} does not serve {deployed.name}: {cause}"))
+    return "\n".join(lines)
+
+
+def _row(deployed: pb.Deployed) -> tuple[str, ...]:
+    since = time.strftime("%Y-%m-%d %H:%M", time.localtime(deployed.revision / 1000))
+    return (
+        deployed.name,
+        deployed.version[:SHOWN],
+        since if deployed.revision else "-",
+        size_text(deployed.footprint) if deployed.footprint else "-",
+        str(len(deployed.served_on)),
+        few(deployed.warm_on) or "-",
+        " ".join(version[:SHOWN] for version in reversed(deployed.earlier)) or "-",
+    )

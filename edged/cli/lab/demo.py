@@ -1,0 +1,114 @@
+"""`edged demo`: a small deployment on this machine, from the first call to the report."""
+
+import argparse
+import shlex
+from contextlib import closing
+from pathlib import Path
+
+import matplotlib
+
+from edged import vision
+from edged.analysis import plots, report, summarise
+from edged.cli.call import detect
+from edged.cli.call.detection import EYES_LAMBDA, FACE_LAMBDA
+from edged.cli.lab.demo_deploy import show_a_deploy
+from edged.errors import EdgedError
+from edged.files.output import check_replaceable
+from edged.lab import Experiment, Results, Scenario, load_scenario
+from edged.lab.realtime.ingress import CallIn
+from edged.lab.realtime.local import LocalBackend
+from edged.lab.results import FILE_NAME
+from edged.lab.shipped import shipped
+from edged.telemetry.database import open_for_reading
+from edged.vision.faces import load_cropping
+
+NAME = "demo"
+PICTURE = "detections.png"
+_PLOTS = ("delay.png", "load.png", "share.png", "estimates.png", "timeline.png", "topology.png")
+# Both are in the public domain: NASA's of Eileen Collins, and the US Navy's of Grace Hopper.
+_PHOTOGRAPHS = (
+    Path(vision.__file__).with_name("astronaut.jpg"),
+    Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("edged-demo"),
+        metavar="DIR",
+        help="for the records, plots and picture (default: %(default)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    folder: Path = arguments.out
+    _check_folder(folder)
+    show_a_deploy()
+    photographs = [file for file in _PHOTOGRAPHS if file.exists()]
+    scenario = _scenario(photographs)
+    print(
+        f"Starting a controller, {len(scenario.dispatchers)} dispatchers and"
+        f" {len(scenario.computers)} unequal computers as twistd processes...",
+        flush=True,
+    )
+    experiment = Experiment(scenario, "local")
+    experiment.backend = _Demonstration(scenario, photographs[0], folder / PICTURE)
+    database = experiment.run(folder, force=True)
+
+    summary = summarise(database, by="lambda")
+    print(f"\n{report.as_text(summary)}\n", flush=True)
+    for file in [database, *plots.save_plots(summary, folder), folder / PICTURE]:
+        print(f"Saved {file}")
+    print(f"More: edged report {shlex.quote(str(database))} --by computer")
+    if summary.failures:
+        raise EdgedError(f"{summary.total.calls.failed} of the demo's calls failed")
+    return 0
+
+
+class _Demonstration(LocalBackend):
+    """Runs `edged detect` against the deployment, as a user might, while it is under load."""
+
+    def __init__(self, scenario: Scenario, photograph: Path, outlined: Path) -> None:
+        self._duration = scenario.duration
+        self._photograph = photograph
+        self._outlined = outlined
+        load_cropping()
+
+    def started(self, call_in: CallIn, results: Results) -> None:
+        print(f"Sending photographs and simulated load for {self._duration:g} s...")
+        print(f"\n$ edged detect {self._photograph.name} --eyes", flush=True)
+        parser = argparse.ArgumentParser()
+        detect.add_arguments(parser)
+        words = [
+            *(str(self._photograph), "--eyes", f"--out={self._outlined}"),
+            f"--dispatcher={next(iter(call_in.addresses.values()))}",
+            f"--token-file={call_in.token_file}",
+        ]
+        detect.run(parser.parse_args(words))
+        print(end="", flush=True)
+
+
+def _scenario(photographs: list[Path]) -> Scenario:
+    workload = {
+        "nodes": ["east", "west"],
+        "lambda": FACE_LAMBDA,
+        "arrivals": "periodic",
+        "rate": 0.75,
+        "pictures": list(map(str, photographs)),
+        "then": {"lambda": EYES_LAMBDA},
+    }
+    return load_scenario(shipped("scenario")[NAME], {"workloads.photographs": workload})
+
+
+def _check_folder(folder: Path) -> None:
+    """Only what an earlier demo left may be replaced."""
+    for name in (*_PLOTS, PICTURE):
+        check_replaceable(folder / name)
+    database = folder / FILE_NAME
+    if database.exists():
+        with closing(open_for_reading(database)) as connection:
+            names = connection.execute("SELECT value FROM run WHERE key = 'name'").fetchall()
+        if names != [(NAME,)]:
+            raise EdgedError(f"{database} is not from the demo; name another folder with --out")

@@ -1,0 +1,94 @@
+"""Which version of each deployed lambda this computer serves, and which it has ready to."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from edged.computer.core import Computer
+from edged.computer.deployed.specs import Read, SpecBuilder
+from edged.computer.deployed.version_cache import Version
+from edged.computer.instances.manager import InstanceManager
+from edged.computer.instances.pool import InstancePool
+from edged.deployment.manifest import terms_of
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.codec import MAX_OFFERS
+
+
+@dataclass(eq=False, slots=True)
+class Item:
+    version: str
+    pool: InstancePool
+
+    def matches(self, deployed: pb.Deployed) -> bool:
+        return (self.version, self.pool.offer.revision) == (deployed.version, deployed.revision)
+
+
+class ActiveVersions:
+    def __init__(self, computer: Computer, manager: InstanceManager, specs: SpecBuilder) -> None:
+        self.specs = specs
+        self.on_gone: Callable[[], object] = lambda: None
+        self.serving: dict[str, Item] = {}
+        self.staged: dict[str, Item] = {}
+        self._items: Counter[str] = Counter()  # By version, with those that are finishing.
+        self._computer = computer
+        self._manager = manager
+
+    def versions(self) -> set[str]:
+        return set(self._items)
+
+    def problem(self, deployed: pb.Deployed) -> str:
+        lanes = self._computer.lanes
+        if not self._manager.memory:
+            return "it has no [deployed] table"
+        if deployed.name not in lanes and len(lanes) >= MAX_OFFERS:
+            return f"it offers {MAX_OFFERS:,} lambdas already"
+        if deployed.name in lanes and not lanes[deployed.name].runner.offer.revision:
+            return "its own configuration has a lambda of that name"
+        return terms_of(deployed).problem(self._manager.capacity)
+
+    def add(
+        self, deployed: pb.Deployed, version: Version, read: Read, found: pb.Deployed | None = None
+    ) -> Item:
+        """It must then be staged, served or retired."""
+
+        def measured(cores: float) -> None:
+            pool.offer = replace(pool.offer, cores=cores)
+            self._computer.refresh(pool.offer.name)
+
+        pool = self._manager.add(self.specs.make(deployed, version, read, measured, found))
+        self._items[version.digest] += 1
+        return Item(version.digest, pool)
+
+    def find(self, deployed: pb.Deployed) -> Item | None:
+        items = self.serving.get(deployed.name), self.staged.get(deployed.name)
+        return next((item for item in items if item and item.matches(deployed)), None)
+
+    def stage(self, name: str, item: Item | None) -> None:
+        if name in self.staged:
+            self.retire(self.staged.pop(name))
+        if item is not None:
+            self.staged[name] = item
+
+    def serve(self, name: str, item: Item | None) -> None:
+        """Calls that the former version has, streams too, finish on it."""
+        former = self.serving.pop(name, None)
+        if item is not None:
+            self.serving[name] = item
+            if self.staged.get(name) is item:
+                del self.staged[name]
+            if item is not former:
+                self._manager.serve(item.pool)
+                self._computer.put(name, item.pool)
+        elif former is not None and self._computer.lanes[name].runner is former.pool:
+            self._computer.put(name, None)
+        if former is not None and former is not item:
+            self.retire(former)
+
+    def retire(self, item: Item) -> None:
+        def gone() -> None:
+            self._items[item.version] -= 1
+            if not self._items[item.version]:
+                del self._items[item.version]
+                self.on_gone()
+
+        self._manager.remove(item.pool, gone)

@@ -1,0 +1,159 @@
+"""A computer's answers to the controller about deployments."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from twisted.internet.defer import Deferred, DeferredSemaphore
+
+from edged.computer.deployed.active_versions import Item
+from edged.computer.deployed.reconciler import Reconciler
+from edged.computer.deployed.specs import Read
+from edged.computer.deployed.version_cache import Version
+from edged.deployment.channel import Channel, Report
+from edged.deployment.tasks import abandon, together
+from edged.errors import EdgedError
+from edged.files.units import size_text
+from edged.net.wire import edged_pb2 as pb
+from edged.placement.settings import Capacity
+from edged.system.cpu import usable_cores
+
+LAST_LINES = 20
+
+
+class DeployAgent:
+    """Lasts for one connection."""
+
+    def __init__(self, name: str, reconciler: Reconciler, send: Callable[[pb.Frame], None]) -> None:
+        self.channel = reconciler.cache.channel = Channel(send, self._answer)
+        self.informed = False  # Whether the controller has said what is deployed.
+        self._name = name
+        self._reconciler = reconciler
+        self._active = reconciler.active
+        self._specs = reconciler.active.specs
+        self._logs = self._specs.logs
+        self._left_over = list(
+            reconciler.coming
+        )  # Whether their change was made, we will now hear.
+        self._labels: frozenset[str] = frozenset()
+        self._starts = DeferredSemaphore(math.ceil(usable_cores()))
+
+    def enlist(self, capacity: Capacity, guarded: bool) -> None:
+        self._labels = capacity.labels
+        enlist = pb.Enlist(
+            name=self._name, labels=capacity.labels, memory=capacity.memory, guarded=guarded
+        )
+        abandon(Deferred.fromCoroutine(self._enlist(enlist)), cancel=False)
+
+    async def _enlist(self, enlist: pb.Enlist) -> None:
+        """What the controller does not name stays, since it may have lost its disk."""
+        try:
+            answer = await self.channel.ask(enlist=enlist)
+        finally:
+            self.informed = True
+        self._reconciler.want(answer.lambdas)
+        self._forget(self._left_over)
+        self._left_over = []
+        await self._reconciler.save()
+
+    def _forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._reconciler.coming.pop(name, None)
+            self._active.stage(name, None)
+        self._reconciler.settle_soon()
+
+    async def _answer(self, question: pb.Question) -> pb.Answer:
+        kind, report = question.WhichOneof("body"), partial(self.channel.report, question)
+        if kind == "trial":
+            return await self._try(list(question.trial.lambdas), report)
+        if kind == "prepare":
+            return await self._prepare(list(question.prepare.lambdas), report)
+        if kind == "serve":
+            return await self._serve(list(question.serve.lambdas))
+        if kind == "forget":
+            self._forget(deployed.name for deployed in question.forget.lambdas)
+            return pb.Answer()
+        if kind == "list":
+            return pb.Answer(lambdas=map(self._describe, self._reconciler.wanted.values()))
+        if kind == "logs":
+            lines = self._logs.read(question.logs.name, question.logs.after.get(self._name, 0))
+            printed = partial(pb.Printed, computer=self._name)
+            return pb.Answer(printed=[printed(time=n.number / 1e6, **n._asdict()) for n in lines])
+        raise EdgedError("this computer does not take that question")
+
+    async def _get(
+        self, lambdas: list[pb.Deployed], report: Report
+    ) -> tuple[Version, dict[str, Read]]:
+        """They are all of one version."""
+        self._reconciler.coming |= {deployed.name: deployed.version for deployed in lambdas}
+        version = await self._reconciler.cache.get(lambdas[0].version, report)
+        return version, await self._specs.read(version, [each.name for each in lambdas])
+
+    async def _try(self, lambdas: list[pb.Deployed], report: Report) -> pb.Answer:
+        """Lambdas whose tables are equal share a trial."""
+        version, read = await self._get(lambdas, report)
+        alike: dict[str, list[pb.Deployed]] = {}
+        for deployed in lambdas:
+            listed = version.lambdas[deployed.name]
+            alike.setdefault(repr((listed.terms, listed.settings.table)), []).append(deployed)
+        await together(
+            self._try_one(version, read[group[0].name], group, report) for group in alike.values()
+        )
+        return pb.Answer(lambdas=lambdas)
+
+    async def _try_one(
+        self, version: Version, read: Read, group: list[pb.Deployed], report: Report
+    ) -> None:
+        async with self._starts:
+            found = pb.Deployed()
+            item = self._active.add(group[0], version, read, found)
+            try:
+                await self._start(item, version)
+            finally:
+                self._active.retire(item)
+        for deployed in group:
+            deployed.MergeFrom(found)
+            deployed.footprint = version.lambdas[deployed.name].terms.footprint or found.footprint
+            deployed.start_up = item.pool.resident.start_up
+        held = f" and holds {size_text(found.footprint)}" if found.footprint else ""
+        report(f"{group[0].name} started in {group[0].start_up:.2f} s{held}")
+
+    async def _prepare(self, lambdas: list[pb.Deployed], report: Report) -> pb.Answer:
+        """What is warm now is started in its new version too, so that no call waits."""
+        version, read = await self._get(lambdas, report)
+        active, warm = self._active, []
+        for deployed in lambdas:
+            if not active.find(deployed):
+                item = active.add(deployed, version, read[deployed.name])
+                active.stage(deployed.name, item)
+                if deployed.name in active.serving and active.serving[deployed.name].pool.warm:
+                    warm.append(item)
+        await together(self._start(item, version) for item in warm)
+        return pb.Answer()
+
+    async def _serve(self, lambdas: list[pb.Deployed]) -> pb.Answer:
+        self._reconciler.want(lambdas)
+        self._forget(deployed.name for deployed in lambdas)
+        await self._reconciler.save()
+        return pb.Answer(lambdas=[each for each in lambdas if each.name in self._active.serving])
+
+    async def _start(self, item: Item, version: Version) -> None:
+        name, since = item.pool.offer.name, self._logs.last_number
+        outcome: Deferred[str] = Deferred()
+        item.pool.warm_up(outcome.callback)
+        if cause := await outcome:
+            lines = [n.text for n in self._logs.read(name, since) if n.version == item.version]
+            cause = f"{name} cannot start: {version.shorten(cause).splitlines()[0]}"
+            raise EdgedError("\n".join([cause, *lines[-LAST_LINES:]]))
+
+    def _describe(self, deployed: pb.Deployed) -> pb.Deployed:
+        held = pb.Deployed(name=deployed.name, version=deployed.version)
+        if item := self._active.serving.get(deployed.name):
+            held.served_on.append(self._name)
+            held.warm_on.extend([self._name] if item.pool.warm else [])
+        elif not set(deployed.needs) - self._labels:
+            failure = self._reconciler.failures.get(
+                deployed.version, "it is fetching and installing"
+            )
+            held.troubles[self._name] = self._active.problem(deployed) or failure
+        return held

@@ -1,0 +1,156 @@
+"""Keeps what a computer serves in step with the controller's last word, which it has on disk."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredLock, DeferredSemaphore
+from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThread
+from twisted.logger import Logger
+
+from edged.computer.deployed.active_versions import ActiveVersions
+from edged.computer.deployed.version_cache import VersionCache
+from edged.deployment.blobs import SHOWN
+from edged.deployment.channel import cause_of
+from edged.deployment.disk import CATALOGUE, Disk
+from edged.deployment.tasks import abandon, uninterrupted
+from edged.errors import EdgedError
+from edged.net.wire import edged_pb2 as pb
+
+FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0
+START_PATIENCE = 5.0
+_POLL = 0.01
+_LOADS_AT_ONCE = 8
+_SETTLING = 0.1  # Changes that come together share a collection.
+
+log = Logger("edged")
+
+
+class Reconciler:
+    def __init__(
+        self, active: ActiveVersions, disk: Disk, reactor: Any, announce: Callable[[], object]
+    ):
+        self.wanted: dict[str, pb.Deployed] = {}
+        self.coming: dict[str, str] = {}  # The versions of changes that are under way.
+        self.failures: dict[str, str] = {}  # By version, while it is tried again.
+        self.cache = VersionCache(disk, reactor)
+        self.active = active
+        active.on_gone = self.settle_soon
+        self._disk = disk
+        self._reactor = reactor
+        self._announce = announce
+        self._loading: dict[str, Deferred[None]] = {}  # By version.
+        self._loads = DeferredSemaphore(_LOADS_AT_ONCE)
+        self._saving = DeferredLock()
+        self._settling: Deferred[None] | None = None
+        self._unsettled = self._stopped = False
+
+    async def start(self) -> None:
+        """Serve what is on disk, which needs no controller."""
+        try:
+            await deferToThread(self._disk.claim)
+            saved = await deferToThread(self._disk.load, CATALOGUE, pb.Catalogue())
+        except EdgedError as error:  # The controller will say it all again.
+            log.warn("{error}", error=str(error))
+            return
+        self.wanted = {deployed.name: deployed for deployed in saved.lambdas}
+        self.review()
+        for _ in range(round(START_PATIENCE / _POLL)):  # One may have a long install to finish.
+            if all(task.called or key in self.failures for key, task in self._loading.items()):
+                break
+            await deferLater(self._reactor, _POLL)
+
+    def want(self, lambdas: Iterable[pb.Deployed]) -> None:
+        """Serve these versions at once if they are staged, and from now on no others."""
+        for deployed in lambdas:
+            if deployed.version:
+                self.wanted[deployed.name] = deployed
+            else:
+                self.wanted.pop(deployed.name, None)
+                self.active.serve(deployed.name, None)
+                self.active.specs.logs.forget(deployed.name)
+        self.review()
+
+    async def save(self) -> None:
+        await uninterrupted(self._save())
+
+    def review(self) -> None:
+        """Call it also when the computer's own lambdas or its capacity have changed."""
+        for name, deployed in self.wanted.items():
+            fits = not self.active.problem(deployed)
+            self.active.serve(name, self.active.find(deployed) if fits else None)
+        self._announce()
+        missing = self._missing()
+        for version, task in list(self._loading.items()):
+            if version not in missing or version in self.failures or task.called:
+                self.failures.pop(version, None)
+                abandon(self._loading.pop(version))
+        for version in missing - self._loading.keys():
+            self._loading[version] = Deferred.fromCoroutine(self._keep_loading(version))
+        self.settle_soon()
+
+    def unserved(self, names: Iterable[str], version: str = "") -> list[pb.Deployed]:
+        wanted = (self.wanted[name] for name in names if name in self.wanted)
+        absent = (
+            d for d in wanted if d.name not in self.active.serving and version in ("", d.version)
+        )
+        return [deployed for deployed in absent if not self.active.problem(deployed)]
+
+    def settle_soon(self) -> None:
+        self._unsettled = True
+        if self._disk.claimed and not (self._settling or self._stopped):
+            self._settling = Deferred.fromCoroutine(self._settle())
+
+    def stop(self) -> None:
+        self._stopped = True
+        for task in filter(None, [*self._loading.values(), self._settling]):
+            abandon(task)
+
+    def _missing(self) -> set[str]:
+        return {deployed.version for deployed in self.unserved(self.wanted)}
+
+    async def _keep_loading(self, version: str) -> None:
+        pause = FIRST_RETRY
+        while not await self._load(version):
+            await deferLater(self._reactor, pause)
+            pause = min(2 * pause, LONGEST_RETRY)
+
+    async def _load(self, digest: str) -> bool:
+        try:
+            async with self._loads:
+                version = await self.cache.get(digest, lambda progress: None)
+            while lambdas := self.unserved(version.lambdas, digest):
+                read = await self.active.specs.read(version, [d.name for d in lambdas])
+                for deployed in self.unserved(read, digest):  # The wishes may have changed.
+                    if not self.active.problem(deployed):
+                        item = self.active.add(deployed, version, read[deployed.name])
+                        self.active.serve(deployed.name, item)
+        except (EdgedError, OSError) as error:
+            cause = self.failures[digest] = cause_of(error)
+            log.warn("cannot serve {version} yet: {cause}", version=digest[:SHOWN], cause=cause)
+            return False
+        finally:
+            self.settle_soon()
+        self.failures.pop(digest, None)
+        return True
+
+    async def _save(self) -> None:
+        async with self._saving:
+            await deferToThread(self._disk.claim)
+            catalogue = pb.Catalogue(lambdas=self.wanted.values())
+            await deferToThread(self._disk.save, CATALOGUE, catalogue)
+
+    async def _settle(self) -> None:
+        while self._unsettled:
+            await deferLater(self._reactor, _SETTLING)
+            self._unsettled = False
+            try:
+                await self.cache.collect(self._used)
+            except OSError as error:
+                log.warn("cannot remove old versions: {cause}", cause=cause_of(error))
+        self._settling = None
+
+    def _used(self) -> set[str]:
+        """With the one before each, for a quick rollback."""
+        wanted = {v for d in self.wanted.values() for v in (d.version, *d.earlier[-1:])}
+        return wanted | self.active.versions() | set(self.coming.values())

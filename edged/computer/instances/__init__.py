@@ -1,0 +1,1 @@
+"""A lambda's queue and instances, and the memory that they share."""

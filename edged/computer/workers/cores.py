@@ -1,0 +1,189 @@
+"""Holds all of a computer's real lambdas together to its `cores`, with no need for privileges.
+
+Their processes start on that many CPUs, rounded up, and libraries are told to make that many
+threads. A thread that moves itself is put back. If they use more all the same, as they must be able
+to when `cores` is a fraction, they are paused until it is made up for, as a cgroup's quota would.
+"""
+
+import math
+import os
+import random
+import signal
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Protocol
+from weakref import WeakSet
+
+import psutil
+
+from edged.system.clock import Cancellable, Clock
+from edged.system.cpu import usable_cores
+
+_THREAD_COUNTS = (
+    "GOMAXPROCS",
+    "MKL_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
+    "ORT_INTRA_OP_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+)
+_BUSY_PERIOD = 0.05
+_PERIOD = 0.25
+_COST = 0.01  # Of a core, at most, for looking at the processes.
+_ALLOWANCE = 0.05  # Seconds that may be used ahead. The kernel counts in hundredths.
+_LONGEST_PAUSE = 1.0
+_MOVING_PERIOD = 1.0
+_TICK = 1 / os.sysconf("SC_CLK_TCK")
+
+
+class User(Protocol):
+    @property
+    def pids(self) -> Sequence[int]:
+        """The keepers of its processes."""
+
+
+class Cores:
+    def __init__(self, clock: Clock, limit: float | None = None) -> None:
+        self.users: WeakSet[User] = WeakSet()
+        self._clock = clock
+        self._timer: Cancellable | None = None
+        self._paused: list[int] = []
+        self._used: dict[int, float] = {}  # By each keeper's processes, at the last look.
+        self._looked_at = self._moved_at = 0.0
+        self._debt = 0.0
+        self._idle: dict[int, float] = {}
+        self._used_since_moving = 0.0
+        self._cpus: set[int] = set()  # Empty if there is no limit.
+        self.set_limit(limit)
+
+    def set_limit(self, limit: float | None) -> None:
+        self.limit = limit
+        self.usable = usable_cores(limit)
+        count = math.ceil(self.usable) if limit and limit < (os.cpu_count() or 1) else 0
+        if count != len(self._cpus):
+            self._cpus = set(random.sample(sorted(os.sched_getaffinity(0)), count))
+
+    def variables(self) -> dict[str, str]:
+        return dict.fromkeys(_THREAD_COUNTS, str(len(self._cpus))) if self._cpus else {}
+
+    @contextmanager
+    def confining(self) -> Iterator[None]:
+        """A process that is started within it inherits the CPUs."""
+        own = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, self._cpus & own or own)
+        try:
+            yield
+        finally:
+            os.sched_setaffinity(0, own)
+
+    def start(self) -> None:
+        if self._timer is None:
+            self._looked_at = self._clock.seconds()
+            self._timer = self._clock.callLater(_PERIOD, self._look)
+
+    def stop(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        self._signal(signal.SIGCONT)
+
+    def _look(self) -> None:
+        began, now = time.thread_time(), self._clock.seconds()
+        processes: list[int] = []
+        managers = [pid for user in self.users for pid in user.pids] if self._cpus else []
+        before, self._used = self._used, {pid: self._tend(pid, processes) for pid in managers}
+        used = sum(max(0.0, now - before.get(pid, 0.0)) for pid, now in self._used.items())
+        allowed, self._looked_at = self.usable * (now - self._looked_at), now
+        self._debt = max(-_ALLOWANCE, self._debt + used - allowed)
+        self._used_since_moving += used
+        if managers and now - self._moved_at >= _MOVING_PERIOD:
+            self._move(now)
+        period = _BUSY_PERIOD if used and self.usable < len(self._cpus) else _PERIOD
+        period = max(period, (time.thread_time() - began) / _COST)
+        if self._debt > 0:
+            self._paused = [pid for pid in processes if pid not in self._used]
+            self._signal(signal.SIGSTOP)
+            pause = min(self._debt / self.usable, max(_LONGEST_PAUSE, period / self.usable))
+            self._timer = self._clock.callLater(pause, self._resume, period)
+        else:
+            self._timer = self._clock.callLater(period, self._look)
+
+    def _resume(self, period: float) -> None:
+        self._signal(signal.SIGCONT)
+        self._paused = []
+        self._timer = self._clock.callLater(period, self._look)
+
+    def _signal(self, number: int) -> None:
+        for pid in self._paused:
+            with suppress(OSError):
+                os.kill(pid, number)
+
+    def _tend(self, keeper: int, processes: list[int]) -> float:
+        """Put back the strays below a keeper, list the processes, and return their CPU time."""
+        ticks, family = 0, [keeper]
+        while family:
+            pid = family.pop()
+            with suppress(OSError, psutil.Error):
+                # Those that have ended live on in their parents' counts.
+                ticks += sum(
+                    map(int, _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()[11:15])
+                )
+                processes.append(pid)
+                threads = os.listdir(f"/proc/{pid}/task")
+                family += _children(pid, threads)
+                for thread in map(int, threads):
+                    if not os.sched_getaffinity(thread) <= self._cpus:
+                        os.sched_setaffinity(thread, self._cpus)
+        return ticks * _TICK
+
+    def _move(self, now: float) -> None:
+        """Leave a CPU that others keep busy, such as a second computer, for one that is idle."""
+        span, self._moved_at = now - self._moved_at, now
+        used, self._used_since_moving = self._used_since_moving / span, 0.0
+        before, self._idle = self._idle, _idle_times()
+        known = os.sched_getaffinity(0) & before.keys() & self._idle.keys()
+        idle = {cpu: (self._idle[cpu] - before[cpu]) / span for cpu in known}
+        if not self._cpus < known:
+            return
+        worst = min(self._cpus, key=idle.__getitem__)
+        best = max(known - self._cpus, key=idle.__getitem__)
+        others = sum(1 - idle[cpu] for cpu in self._cpus) - used
+        better = idle[best] > idle[worst] + used / len(self._cpus) + 0.2
+        # By chance, or two computers would move together.
+        if used > 0.02 and others > 0.2 and better and random.random() < 0.5:
+            self._cpus = self._cpus - {worst} | {best}
+
+
+def resident_memory(pid: int) -> int:
+    """Of a process and all below it. Shared pages count for each, which errs on the safe side."""
+    try:
+        pages = int(_read(f"/proc/{pid}/statm").split()[1])
+        children = _children(pid, os.listdir(f"/proc/{pid}/task"))
+    except (OSError, psutil.Error):
+        return 0
+    return pages * os.sysconf("SC_PAGE_SIZE") + sum(map(resident_memory, children))
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
+
+
+def _children(pid: int, threads: list[str]) -> list[int]:
+    if not os.path.exists("/proc/thread-self/children"):
+        return [child.pid for child in psutil.Process(pid).children()]
+    found: list[int] = []
+    for thread in threads:
+        with suppress(OSError):
+            found += map(int, _read(f"/proc/{pid}/task/{thread}/children").split())
+    return found
+
+
+def _idle_times() -> dict[int, float]:
+    with suppress(OSError):
+        rows = [line.split() for line in _read("/proc/stat").splitlines()[1:]]
+        return {int(row[0][3:]): int(row[4]) * _TICK for row in rows if row[0].startswith(b"cpu")}
+    return {}

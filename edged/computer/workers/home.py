@@ -1,0 +1,26 @@
+"""The surroundings in which a lambda's processes run."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from edged.computer.env import Environment
+from edged.computer.workers.cores import Cores
+
+_PYTHONS_OWN = ("PYTHONHOME", "PYTHONPATH", "VIRTUAL_ENV")
+
+
+@dataclass(frozen=True, slots=True)
+class Home:
+    cores: Cores
+    python: str | Path | None = None  # Another environment's interpreter. It need not have edged.
+    folder: Path | None = None  # The working directory, and the only place of the user's modules.
+    variables: Mapping[str, str] = field(default_factory=dict)
+    on_line: Callable[[str], object] | None = None  # Gets what is printed, as the log does.
+
+    def environment(self, own: Environment) -> dict[str, str]:
+        """All the variables of a process. The lambda's `own` have the last word."""
+        inherited = Environment().variables()
+        for name in _PYTHONS_OWN if self.python else ():
+            inherited.pop(name, None)
+        return inherited | self.cores.variables() | dict(self.variables) | dict(own.values)

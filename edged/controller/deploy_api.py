@@ -1,0 +1,87 @@
+"""Who may ask the controller what about deployments."""
+
+from functools import partial
+
+from edged.controller.deployer import Deployer
+from edged.controller.rollout import Host
+from edged.deployment.blobs import read_chunk
+from edged.deployment.channel import Channel
+from edged.errors import EdgedError
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, Right, Tokens
+from edged.net.wire.session import Session
+from edged.placement.settings import Capacity
+
+
+class DeployApi:
+    def __init__(self, deployer: Deployer, tokens: Tokens) -> None:
+        self._deployer = deployer
+        self._tokens = tokens
+        self._channels: dict[Session, Channel] = {}
+        self._hosts: dict[Session, Host] = {}
+
+    def received(self, session: Session, part: pb.Part) -> None:
+        if part.more and session.right is Right.CLIENT:
+            raise codec.Malformed("malformed frame: no question of a client's is so long")
+        if session not in self._channels:
+            self._channels[session] = Channel(session.send_control, partial(self._answer, session))
+        self._channels[session].received(part)
+
+    def closed(self, session: Session) -> None:
+        host = self._hosts.pop(session, None)
+        if host is not None and self._deployer.hosts.get(host.name) is host:
+            del self._deployer.hosts[host.name]
+        if session in self._channels:
+            self._channels.pop(session).close("the connection was lost")
+
+    async def _answer(self, session: Session, question: pb.Question) -> pb.Answer:
+        deployer, channel = self._deployer, self._channels[session]
+        kind, report = question.WhichOneof("body"), partial(channel.report, question)
+        if kind == "enlist" and session.right is Right.NODE:
+            return self._enlist(session, question.enlist)
+        if kind == "read" and session in self._hosts:
+            return await read_chunk(
+                deployer.store.blobs.path(question.read.digest), question.read.offset
+            )
+        await deployer.gather(for_hosts=kind == "deploy")
+        if kind == "list":
+            return await deployer.survey()
+        self._check_right(session)
+        if kind == "deploy":
+            return await deployer.deploy(channel, question.deploy, report)
+        if kind == "rollback":
+            return await deployer.roll_back(question.rollback, report)
+        if kind == "remove":
+            return await deployer.remove(question.remove, report)
+        if kind == "logs":
+            return await deployer.logs(question.logs)
+        raise EdgedError("this controller does not take that question")
+
+    def _enlist(self, session: Session, enlist: pb.Enlist) -> pb.Answer:
+        if not codec.is_name(enlist.name):
+            raise EdgedError("a computer needs a printable name")
+        capacity = Capacity(enlist.memory, frozenset(enlist.labels))
+        host = Host(enlist.name, capacity, enlist.guarded, self._channels[session])
+        if session in self._hosts and self._hosts[session].name != host.name:
+            raise EdgedError("a connection speaks for one daemon only")
+        self._hosts[session] = self._deployer.hosts[host.name] = host
+        if not enlist.memory:  # A reload has taken its [deployed] away.
+            del self._deployer.hosts[host.name]
+        if host.guarded and not (self._tokens.required or self._tokens.deploy):
+            return pb.Answer()  # Anyone may have deployed what we have.
+        return pb.Answer(lambdas=self._deployer.store.lambdas.values())
+
+    def _check_right(self, session: Session) -> None:
+        if session.right is Right.DEPLOY:
+            return
+        if self._tokens.deploy:
+            raise EdgedError(
+                "this needs the deploy token, which neither the clients' nor the nodes' replaces:"
+                f" give --deploy-token-file, or set {DEPLOY_TOKEN_VARIABLE}"
+            )
+        if self._tokens.required or any(host.guarded for host in self._deployer.hosts.values()):
+            raise EdgedError(
+                "tokens are in use, so this needs a deploy token, and the controller has none:"
+                " start it with --deploy-token-file"
+            )

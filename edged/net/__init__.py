@@ -1,0 +1,1 @@
+"""The network: flow control, the wire protocol and the HTTP port."""

@@ -1,0 +1,199 @@
+"""What a request means: a call, a probe or a scrape."""
+
+import functools
+from http import HTTPStatus
+from typing import NamedTuple, Protocol
+from urllib.parse import unquote, unquote_plus
+
+from edged.calls import Code, Http, Request, call_ids, http_headers, quoted
+from edged.errors import EdgedError
+from edged.files import units
+from edged.net.http import answers
+from edged.net.http.admission import TOKEN_HEADER, Admission
+from edged.net.http.answers import Answer, Refusal
+from edged.net.http.metrics import CONTENT_TYPE, Metrics
+from edged.net.http.parser import HttpRequest
+from edged.net.wire.codec import MAX_NAME
+from edged.net.wire.server import Server
+
+FUNCTIONS = b"/function/"
+MAX_TIMEOUT = 2**32 / 1000  # As on the wire.
+_BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
+_OPTION_HEADERS = {b"x-edged-timeout": "timeout", b"x-edged-dry": "dry"}
+_FOR, _PREFIX = b"x-forwarded-for", b"x-forwarded-prefix"
+_NOT_PASSED = {TOKEN_HEADER, *_OPTION_HEADERS, _FOR, _PREFIX}
+_BARE = Http()
+
+
+class Visitor(NamedTuple):
+    """Where a connection comes from."""
+
+    address: bytes
+    scheme: bytes
+
+
+class Served(Protocol):
+    """The daemon, as its routes see it."""
+
+    server: Server
+
+    @property
+    def problem(self) -> str: ...
+
+    def takes_requests(self, name: str) -> bool | None: ...
+
+
+class Routes:
+    def __init__(self, daemon: Served, admission: Admission, metrics: Metrics) -> None:
+        self.handler = daemon.server.handler
+        self.name = daemon.server.wire.name
+        self.max_body = daemon.server.wire.max_frame
+        self.admission = admission
+        self._daemon = daemon
+        self._metrics = metrics
+        self._ids = call_ids()
+
+    def resolve(self, request: HttpRequest, visitor: Visitor) -> Request | Answer:
+        try:
+            if request.method == b"OPTIONS" and (answer := self.admission.preflight(request)):
+                return answer
+            path, query, name = _split(request.target)
+            if name:
+                return self._call(request, path, query, name, visitor)
+            return self._page(request, path)
+        except Refusal as refusal:
+            return refusal.answer
+
+    def _call(
+        self, request: HttpRequest, path: bytes, query: bytes, name: str, visitor: Visitor
+    ) -> Request:
+        self.admission.admit(request)
+        headers, body = request.headers, request.body
+        data = body if isinstance(body, bytes) else memoryview(body)
+        call = Request(name, data, len(data), next(self._ids))
+        call.http, prefix = _BARE, path
+        takes_requests = self._daemon.takes_requests(name)
+        if takes_requests is None:
+            if self._daemon.server.role == "controller":
+                raise Refusal(Code.UNKNOWN_LAMBDA, "this is the controller: call a dispatcher")
+            if found := self._lambda_above(path):
+                takes_requests, (call.name, prefix) = True, found
+        for header, key in _OPTION_HEADERS.items():
+            if header in headers:
+                _set_option(call, key, headers[header].decode("latin-1"))
+        if query and request.method == b"POST" and prefix is path:
+            query = _take_options(call, query)
+        call.soft = not call.timeout
+        if takes_requests:
+            target = path[len(prefix) :] + query
+            call.http = Http(request.method, target, _forwarded(request, prefix, visitor))
+            if not http_headers.is_sound(call.http):
+                raise Refusal(Code.BAD_INPUT, "the URL or the headers cannot be passed on")
+        elif takes_requests is not None:  # Otherwise the handler says why it knows no such lambda.
+            _check_plain(request, query)
+            if b"content-type" in headers or b"content-encoding" in headers:
+                call.http = _content(headers.get(b"content-type"), headers.get(b"content-encoding"))
+        return call
+
+    def _lambda_above(self, path: bytes) -> tuple[str, bytes] | None:
+        """The lambda with the longest name that takes the rest of the path, and its own part."""
+        end = len(FUNCTIONS) + 3 * MAX_NAME
+        while (end := path.rfind(b"/", len(FUNCTIONS), end)) > 0:
+            if self._daemon.takes_requests(name := _name(path[:end])):
+                return name, path[:end]
+        return None
+
+    def _page(self, request: HttpRequest, path: bytes) -> Answer:
+        if path not in (b"/healthz", b"/readyz"):
+            self.admission.admit(request)
+            if path != b"/metrics":
+                cause = "there is only /function/NAME, /healthz, /readyz and /metrics"
+                raise Refusal(Code.UNKNOWN_LAMBDA, cause)
+        _allow(request, b"GET", b"HEAD")
+        if path == b"/metrics":
+            return answers.whole(200, CONTENT_TYPE, self._metrics.render())
+        if path == b"/healthz" or not (problem := self._daemon.problem):
+            return answers.text(200, "ok")
+        return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, problem)
+
+
+def _allow(request: HttpRequest, *methods: bytes) -> None:
+    if request.method not in methods:
+        header = b"Allow: %b\r\n" % b", ".join(methods)
+        cause = f"use {methods[0].decode()} here"
+        raise Refusal(Code.BAD_INPUT, cause, HTTPStatus.METHOD_NOT_ALLOWED, header)
+
+
+def _check_plain(request: HttpRequest, query: bytes) -> None:
+    if request.method != b"POST":
+        _allow(request, b"POST")
+    if query and (key := query.strip(b"?&").partition(b"=")[0].partition(b"&")[0]):
+        # Ignoring it could run a call that was meant to be dry.
+        shown = quoted(unquote_plus(key.decode(errors="replace")))
+        raise Refusal(Code.BAD_INPUT, f"the query takes timeout and dry, not {shown}")
+
+
+@functools.lru_cache(maxsize=128)
+def _split(target: bytes) -> tuple[bytes, bytes, str]:
+    """The path, the query with its question mark, and the name if all the path is one."""
+    path, mark, query = target.partition(b"#")[0].partition(b"?")
+    if not path.startswith(b"/"):  # As it is sent to a proxy.
+        path = b"/" + path.partition(b"://")[2].partition(b"/")[2]
+    return path, mark + query, _name(path) if path.startswith(FUNCTIONS) else ""
+
+
+def _name(path: bytes) -> str:
+    return unquote(path[len(FUNCTIONS) :].decode(errors="replace"))
+
+
+@functools.lru_cache(maxsize=128)
+def _content(kind: bytes | None, encoding: bytes | None) -> Http:
+    pairs = ((b"Content-Type", kind), (b"Content-Encoding", encoding))
+    return Http(
+        headers=http_headers.lines((name, value) for name, value in pairs if value is not None)
+    )
+
+
+def _forwarded(request: HttpRequest, prefix: bytes, visitor: Visitor) -> bytes:
+    """What a proxy in front of us has said stays, and we add to it."""
+    given = request.headers
+    added = [(b"X-Forwarded-Prefix", given.get(_PREFIX, b"").rstrip(b"/") + prefix)]
+    if addresses := b", ".join(filter(None, (given.get(_FOR), visitor.address))):
+        added.append((b"X-Forwarded-For", addresses))
+    if b"x-forwarded-proto" not in given:
+        added.append((b"X-Forwarded-Proto", visitor.scheme))
+    if b"x-forwarded-host" not in given and b"host" in given:
+        added.append((b"X-Forwarded-Host", given[b"host"]))
+    kept = [pair for pair in request.pairs if pair[0].lower() not in _NOT_PASSED]
+    return http_headers.end_to_end(kept) + http_headers.lines(added)
+
+
+def _take_options(call: Request, query: bytes) -> bytes:
+    """Returns the rest of the query, as it was written."""
+    rest = []
+    for field in query[1:].split(b"&"):
+        key, _, value = map(unquote_plus, field.decode(errors="replace").partition("="))
+        if key in ("timeout", "dry"):
+            _set_option(call, key, value)
+        else:
+            rest.append(field)
+    return b"?" + b"&".join(rest) if rest else b""
+
+
+def _set_option(call: Request, key: str, text: str) -> None:
+    if key == "timeout":
+        call.timeout = _timeout(text)
+    elif text.lower() in _BOOLEANS:
+        call.dry = _BOOLEANS[text.lower()]
+    else:
+        raise Refusal(Code.BAD_INPUT, f"dry must be true or false, not {quoted(text)}")
+
+
+@functools.lru_cache(maxsize=128)
+def _timeout(text: str) -> float:
+    try:
+        if len(text) > 64:
+            raise EdgedError(f"{quoted(text)} is not a duration")
+        return min(units.duration(text), MAX_TIMEOUT)
+    except EdgedError as error:
+        raise Refusal(Code.BAD_INPUT, f"timeout: {error}") from None

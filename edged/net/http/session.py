@@ -1,0 +1,241 @@
+"""One HTTP connection. It serves one request at a time, and the next once the answer has left."""
+
+from http import HTTPStatus
+
+from twisted.internet.interfaces import ISSLTransport
+
+from edged.calls import OK, Buffer, Code, Request, Response, Source
+from edged.net.flow.channel import SHORT_READ
+from edged.net.flow.front import STALL_TIME, TICK, Front, Peer
+from edged.net.flow.quota import ClientQuota
+from edged.net.flow.stream_writer import StreamWriter
+from edged.net.http import answers
+from edged.net.http.answers import Answer, Refusal
+from edged.net.http.parser import MAX_HEAD, HttpRequest, Parser
+from edged.net.http.routes import Routes, Visitor
+from edged.system.clock import Cancellable
+
+IDLE_TIME = 75.0  # Longer than the minute for which load balancers keep a connection.
+_LAST_CHUNK = b"0\r\n\r\n"
+_FOREIGN = (b"\0", b"\x16")  # How the wire and TLS begin.
+
+
+class Host(Front["Session"]):
+    """What a session needs of its site."""
+
+    routes: Routes
+    date: bytes
+    draining: bool
+
+    def share_of(self, host: str) -> ClientQuota:
+        raise NotImplementedError
+
+
+class Session(Peer):
+    """It is also the `Outlet` of its call's stream."""
+
+    def __init__(self, site: Host) -> None:
+        super().__init__(site)
+        self.site = site
+        self._seconds = site.loop.clock.seconds
+        self._parser = Parser()
+        self._unparsed: Buffer = b""
+        self._request: HttpRequest | None = None  # Being served, until its answer has left.
+        self._call: Request | None = None
+        self._ticket: Cancellable | None = None
+        self._writer: StreamWriter | None = None
+        self._left: int | None = None  # Of a stream whose length was given.
+        self._started = 0.0
+        self._head_ticks = 0
+        self._resuming = False
+
+    @property
+    def busy(self) -> bool:
+        return self._call is not None
+
+    @property
+    def idle(self) -> bool:
+        return not (self._request or self._resuming or self.held or self.closing)
+
+    def connectionMade(self) -> None:
+        host = getattr(self.transport.getPeer(), "host", "")
+        self._share = self.site.share_of(host)
+        scheme = b"https" if ISSLTransport.providedBy(self.transport) else b"http"
+        self._visitor = Visitor(host.encode(), scheme)
+        super().connectionMade()
+
+    def dataReceived(self, data: bytes) -> None:
+        self.received += len(data)
+        if self.closing:
+            return
+        if self.received == len(data) and data[:1] in _FOREIGN:
+            self._refuse(
+                self._parser.current, Refusal(Code.BAD_INPUT, "this port takes plain HTTP")
+            )
+        elif self._request is None and not self._resuming:
+            self._read(data)
+        else:
+            # Reading goes on, within a bound, since only so is a hang-up noticed.
+            self._unparsed = b"".join((self._unparsed, data))
+            self.set_paused(len(self._unparsed) > MAX_HEAD)
+
+    def open(self, head: Response, source: Source) -> None:
+        request, call = self._request, self._call
+        assert request is not None and call is not None
+        self._writer, self._left = StreamWriter(self, source), head.length
+        self.leave_to_kernel()
+        head.responder = head.responder or self.site.routes.name
+        framing = b"Transfer-Encoding: chunked\r\n" if head.length is None else b""
+        self.send(self._head(request, answers.for_stream(head, call.call_id), framing))
+
+    def write(self, chunk: Buffer) -> None:
+        if self._writer is not None:
+            self._writer.send(len(chunk), self._framed(chunk))
+
+    def turn_away(self, code: Code, cause: str) -> None:
+        late = code is Code.DEADLINE_EXCEEDED
+        self._refuse(
+            self._parser.current, Refusal(code, cause, HTTPStatus.REQUEST_TIMEOUT if late else 0)
+        )
+
+    def wind_down(self) -> None:
+        super().wind_down()
+        self._parser.forget()
+        self._unparsed = b""
+        self.set_paused(False)
+        if (ticket := self._ticket) is not None:
+            self._end_call()
+            ticket.cancel()
+
+    def unsent_changed(self, change: int) -> None:
+        super().unsent_changed(change)
+        if not (self.unsent or self.busy) and self._request is not None:
+            self._sent()
+
+    def tick(self) -> None:
+        super().tick()
+        self._head_ticks = (
+            self._head_ticks + 1 if self.held and not self._parser.current.has_head else 0
+        )
+        if self._head_ticks * TICK > STALL_TIME:
+            self.turn_away(Code.DEADLINE_EXCEEDED, "the request's head came too slowly")
+        elif self.idle and self.idle_ticks * TICK > (IDLE_TIME if self.received else STALL_TIME):
+            self.close()
+
+    def _refuse(self, request: HttpRequest, refusal: Refusal) -> None:
+        """Give the cause and read no more requests."""
+        self.wind_down()
+        request.keep_alive = False
+        self.send(self._head(request, refusal.answer), refusal.answer.body)
+
+    def _read(self, data: Buffer) -> None:
+        parser = self._parser
+        self._unparsed = parser.feed(data)
+        request = parser.complete.popleft() if parser.complete else parser.current
+        try:
+            if request is parser.current and parser.fault is not None:
+                raise parser.fault
+            if request.length != 0 and request.has_head:
+                self._admit_body(request)
+        except Refusal as refusal:
+            self._refuse(request, refusal)
+            return
+        if request is parser.current:
+            self.read_by((request.length or 0) - request.size)
+            self.buffers.count_held(self, self.held + len(data))
+            return
+        if self.held:
+            self.read_by(0)
+            self.buffers.count_held(self, 0)
+        self._serve(request)
+
+    def _admit_body(self, request: HttpRequest) -> None:
+        """As soon as the head is there, so that a stranger's body takes no memory."""
+        is_new = not request.admitted
+        self.site.routes.admission.admit(request)
+        if (request.length or request.size) > (limit := self.site.routes.max_body):
+            cause = f"the body is over the limit of {limit} bytes"
+            raise Refusal(Code.BAD_INPUT, cause, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        if is_new and b"expect" in request.headers and request.is_modern and not request.size:
+            self.send(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def _serve(self, request: HttpRequest) -> None:
+        routes, self._request = self.site.routes, request
+        meaning = routes.resolve(request, self._visitor)
+        request.body = b""
+        if isinstance(meaning, Answer):
+            self._answer(request, meaning)
+            return
+        self._call, self._started = meaning, self._seconds()
+        # Without chunks, a stream that broke would look complete.
+        if request.is_modern and request.method != b"HEAD":
+            meaning.outlet = self
+        if refusal := self._share.enter(meaning):
+            self._answered(refusal)
+        elif (ticket := routes.handler.handle(meaning, self._answered)) is not None:
+            self._ticket = ticket
+
+    def _end_call(self) -> Request:
+        call, self._call, self._ticket = self._call, None, None
+        assert call is not None
+        self._share.leave(call.size)
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+        return call
+
+    def _answered(self, response: Response) -> None:
+        request, streamed = self._request, self._writer is not None
+        call, delay = self._end_call(), self._seconds() - self._started
+        assert request is not None
+        if not streamed:
+            answer = answers.for_call(response, call.call_id, delay, call.dry, request.method)
+            self._answer(request, answer)
+            return
+        last = self._framed(response.output) if response.code is OK else b""
+        # Closing before the end that the head promised is how HTTP says that a body broke.
+        request.keep_alive &= response.code is OK and not (self._left or self.site.draining)
+        if response.code is OK:
+            self.send(last + _LAST_CHUNK if self._left is None else last)
+        if not self.unsent and self._request is request:
+            self._sent()
+
+    def _framed(self, chunk: Buffer) -> bytes:
+        if self._left is None:
+            return b"%x\r\n%b\r\n" % (len(chunk), bytes(chunk)) if chunk else b""
+        chunk = chunk[: self._left]  # More would be taken for the next answer.
+        self._left -= len(chunk)
+        return bytes(chunk)
+
+    def _answer(self, request: HttpRequest, answer: Answer) -> None:
+        head, body = self._head(request, answer), b"" if request.method == b"HEAD" else answer.body
+        if len(body) < SHORT_READ:
+            self.send(head + body)
+        else:
+            self.send(head, body)
+        if not self.unsent and self._request is request:
+            self._sent()
+
+    def _head(self, request: HttpRequest, answer: Answer, more: bytes = b"") -> bytes:
+        site = self.site
+        if site.draining or not request.keep_alive:
+            request.keep_alive, more = False, more + b"Connection: close\r\n"
+        if site.routes.admission.origins:
+            answer = answer.shared(site.routes.admission.sharing(request))
+        return answer.head(site.date, more)
+
+    def _sent(self) -> None:
+        request, self._request, parser = self._request, None, self._parser
+        if not (request and request.keep_alive):
+            self.wind_down()
+            self.close()
+        elif self._unparsed or parser.complete or parser.fault or parser.current.target:
+            # In a later turn, so that a client that sends many at once holds up nobody.
+            self._resuming = True
+            self.loop.clock.callLater(0, self._resume)
+
+    def _resume(self) -> None:
+        self._resuming = False
+        if not self.closing:
+            self._read(self._unparsed)
+            self.set_paused(len(self._unparsed) > MAX_HEAD)

@@ -1,0 +1,238 @@
+"""The daemon's end of one connection."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from edged.calls import Buffer, Code, Handler, Response, Source, client_behind
+from edged.net.flow.front import STALL_TIME, TICK, Front, Peer
+from edged.net.flow.pacing import Pacing
+from edged.net.flow.quota import ClientQuota, QuotaCheck
+from edged.net.flow.stream_writer import StreamWriter
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.access import Tokens
+from edged.net.wire.connection import Connection, Wire
+from edged.net.wire.payload import peek_id
+from edged.system.clock import Cancellable
+
+_BATCH = 64  # Frames of one client in a turn of the reactor.
+_NEEDS_TOKEN = "this daemon needs a token"
+
+
+class Host(Front["Session"]):
+    """What a session needs of its daemon."""
+
+    role: str
+    wire: Wire
+    tokens: Tokens
+    handler: Handler
+    check_quota: QuotaCheck
+
+    def welcome(self) -> pb.Welcome:
+        raise NotImplementedError
+
+    def control_received(self, session: "Session", kind: str, frame: pb.Frame) -> None:
+        raise NotImplementedError
+
+
+@dataclass(slots=True, eq=False)
+class _Call:
+    """It is also the `Outlet` of the call's stream."""
+
+    session: "Session"
+    key: int
+    frame_id: int
+    client: int
+    size: int
+    ticket: Cancellable | None = None
+    writer: StreamWriter | None = None
+
+    def answer(self, response: Response) -> None:
+        session, size = self.session, response.size
+        self.end()
+        if response.status:
+            size += max(0, len(response.headers) - codec.HEAD_IN_ENVELOPE)
+        if (session.unsent or size > session.max_output) and (cause := self._unfit(size)):
+            response = Response(Code.FAILED, responder=response.responder, message=cause)
+        session.answered = True
+        head, tail = codec.response_frame(self.frame_id, response)
+        session.send(head, tail, self.client)
+
+    def end(self) -> None:
+        del self.session.calls[self.key]
+        self.session.allowance.leave(self.size)
+        self.ticket = None
+        if self.writer is not None:
+            self.writer.close()
+
+    def open(self, head: Response, source: Source) -> None:
+        head.responder = head.responder or self.session.wire.name
+        self.writer = StreamWriter(self.session, source, self.client, allowed=0)
+        self.session.send(codec.head_frame(self.frame_id, head), client=self.client)
+
+    def write(self, chunk: Buffer) -> None:
+        assert self.writer is not None
+        frame = pb.Frame(id=self.frame_id, piece=bytes(chunk))
+        self.writer.send(len(chunk), codec.control_frame(frame))
+
+    def _unfit(self, size: int) -> str:
+        """Why an output cannot be sent, or nothing if it can."""
+        session = self.session
+        if size > session.max_output:
+            return f"the output has {size} bytes, over the limit of {session.max_output}"
+        if session.pacing.has_room(self.client, size):
+            return ""
+        return f"the output was dropped: the caller has left {session.unsent} bytes unread"
+
+
+class Session(Peer, Connection):
+    def __init__(self, server: Host, number: int) -> None:
+        super().__init__(server)
+        self.server = server
+        self.number = number
+        self.reader.batch = _BATCH
+        self.right = server.tokens.right_of("")
+        self.greeted = False
+        self.calls: dict[int, _Call] = {}
+        self.statuses = (0, 0)  # Bytes received when it last asked, and how often in that read.
+        self.allowance = ClientQuota(number, server.check_quota, server.wire.clock.seconds)
+        self.pacing = Pacing(self, server.handler)
+        self.answered = False  # Since the last tick.
+        self._repeats = 0
+        self.max_output = server.wire.max_frame
+        self._at_computer = server.role == "computer"
+        self._next_batch: Cancellable | None = None
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.calls)
+
+    def idleness(self) -> tuple[bool, int]:
+        return not self.right, self.idle_ticks
+
+    def connectionLost(self, reason: Any = None) -> None:
+        super().connectionLost(reason)
+        if self._next_batch is not None:
+            self._next_batch.cancel()
+        # Newest first, so that withdrawing one call does not start the next.
+        for key in reversed(list(self.calls)):
+            self._cancel(key)
+
+    def share(self) -> None:
+        super().share()
+        self.reader.batch = sys.maxsize
+
+    def frame_received(self, frame: pb.Frame, apart: Buffer | None) -> None:
+        kind = frame.WhichOneof("body")
+        if self.closing:
+            return
+        if kind == "request" and self.right:
+            self._call(frame.id, frame.request, apart)
+        elif kind == "hello" and not self.greeted:
+            self._greet(frame)
+        elif not self.right:
+            self.refuse(frame.id, Code.UNAUTHORIZED, _NEEDS_TOKEN)
+        elif kind == "ping":
+            self.send(codec.PONG)
+        elif kind == "cancel":
+            self._cancel(frame.id)
+        elif kind == "grant":
+            if (call := self.calls.get(frame.id)) and call.writer:
+                call.writer.allow(frame.grant)
+        elif kind is None:
+            raise codec.Malformed("malformed frame: it holds no message that this daemon knows")
+        else:
+            self.server.control_received(self, kind, frame)
+
+    def bad_frame(self, head: Buffer, cause: str) -> None:
+        self.refuse(peek_id(head), Code.BAD_INPUT, cause)
+
+    def turn_away(self, code: Code, cause: str) -> None:
+        self.refuse(peek_id(self.reader.head()), code, cause)
+
+    def refuse(self, frame_id: int, code: Code, cause: str) -> None:
+        """Give the cause and read no more."""
+        if not self.closing:
+            self.wind_down()
+            self.send(*codec.response_frame(frame_id, Response(code, message=cause)))
+            self.warn("refused", cause)
+
+    def wind_down(self) -> None:
+        self.reader.stop()
+        super().wind_down()
+
+    def partial_frame_changed(self) -> None:
+        reader = self.reader
+        if not self.right and reader.held + reader.missing > codec.ENVELOPE:
+            # Too long for a hello, and a stranger gets no memory.
+            self.turn_away(Code.UNAUTHORIZED, _NEEDS_TOKEN)
+        elif not self.closing:
+            super().partial_frame_changed()
+            self.buffers.count_held(self, reader.held)
+        if reader.has_more or self.paused:
+            self._regulate_reading()
+
+    def unsent_changed(self, change: int) -> None:
+        super().unsent_changed(change)
+        if change < 0:
+            self.pacing.start_due()
+        self._regulate_reading()
+
+    def tick(self) -> None:
+        if self.greeted and self.heard and not self.answered:
+            self.send(codec.PONG)  # Its ping may be stuck behind a long frame on a slow link.
+        self.answered = False
+        super().tick()
+        if not self.right and self.ticks * TICK >= STALL_TIME:
+            self.refuse(0, Code.UNAUTHORIZED, f"no token came within {STALL_TIME:g} s")
+
+    def _regulate_reading(self) -> None:
+        pause = self.pacing.must_pause()
+        if self.reader.has_more and self.is_open and not pause:
+            pause = True
+            self._next_batch = self._next_batch or self.wire.clock.callLater(0, self._read_batch)
+        self.set_paused(pause)
+
+    def _read_batch(self) -> None:
+        self._next_batch = None
+        self.dataReceived(b"")
+        self._regulate_reading()
+
+    def _greet(self, frame: pb.Frame) -> None:
+        hello, server = frame.hello, self.server
+        self.right = server.tokens.right_of(hello.token)
+        if not self.right:
+            cause = "the token is wrong" if hello.token else _NEEDS_TOKEN
+            self.refuse(frame.id, Code.UNAUTHORIZED, cause)
+            return
+        self.greeted = True
+        self.reader.limit = self.wire.max_frame + codec.ENVELOPE
+        self.max_output = min(self.max_output, hello.max_frame or self.max_output)
+        self.send_control(pb.Frame(id=frame.id, welcome=server.welcome()))
+
+    def _call(self, frame_id: int, message: pb.LambdaRequest, apart: Buffer | None) -> None:
+        request = codec.read_request(message, apart)
+        key, client = frame_id, 0
+        if key in self.calls:  # A caller that repeats an id still gets each of its responses.
+            key = self._repeats = self._repeats - 1
+        refusal = self.allowance.enter(request)
+        if self._at_computer and (client := message.client):
+            request.client = client_behind(self.number, client)
+            if not self.shared:
+                self.share()
+        call = self.calls[key] = _Call(self, key, frame_id, client, request.size)
+        if message.stream and key == frame_id:
+            request.outlet = call
+        if refusal:
+            call.answer(refusal)
+        elif self.unsent:
+            call.ticket = self.pacing.handle(client, request, call.answer)
+            self._regulate_reading()
+        else:
+            call.ticket = self.server.handler.handle(request, call.answer)
+
+    def _cancel(self, key: int) -> None:
+        if (call := self.calls.get(key)) and (ticket := call.ticket):
+            call.end()
+            ticket.cancel()

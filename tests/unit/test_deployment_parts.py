@@ -1,0 +1,71 @@
+"""The journal of printed lines, and questions over a channel."""
+
+from twisted.internet import task
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.trial import unittest
+
+from edged.computer.deployed import logs
+from edged.deployment.channel import MAX_MESSAGE, Channel, Gone
+from edged.deployment.tasks import uninterrupted
+from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.codec import Malformed
+
+
+class LambdaLogs(unittest.SynchronousTestCase):
+    def test_those_that_print_most_lose_their_oldest_lines(self):
+        lines = logs.LambdaLogs(task.Clock())
+        lines.add("quiet", "v", "once")
+        for number in range(1500):
+            for name in "abcdefghij":
+                lines.add(name, "v", f"{number:1000}")
+        kept = [lines.read(name, 0) for name in "abcdefghij"]
+        self.assertLess(1000 * sum(map(len, kept)), logs.BUDGET)
+        self.assertEqual({int(each[-1].text) for each in kept}, {1499})
+        self.assertEqual([line.text for line in lines.read("quiet", 0)], ["once"])
+        self.assertEqual(lines.read("a", kept[0][-2].number), kept[0][-1:])
+
+
+class Questions(unittest.SynchronousTestCase):
+    def setUp(self):
+        self.work, self.frames = Deferred(), []
+        self.asker = Channel(lambda frame: self.answerer.received(frame.part), None)
+        self.answerer = Channel(self.send_back, lambda question: self.work)
+
+    def send_back(self, frame):
+        self.frames.append(frame.ByteSize())
+        self.asker.received(frame.part)
+
+    def test_a_long_answer_comes_whole_in_frames_that_any_daemon_takes(self):
+        asked = self.asker.ask(list=pb.Empty())
+        self.work.callback(pb.Answer(data=bytes(range(256)) * 4000))
+        self.assertEqual(self.successResultOf(asked).data, bytes(range(256)) * 4000)
+        self.assertLess(max(self.frames), 2**16)
+
+    def test_work_ends_with_its_question_or_its_connection(self):
+        asked = self.asker.ask(list=pb.Empty())
+        asked.cancel()
+        self.failureResultOf(asked, CancelledError)
+        self.assertTrue(self.work.called)
+        self.work = Deferred()
+        asked = self.asker.ask(list=pb.Empty())
+        for end in (self.asker, self.answerer):
+            end.close("lost")
+        self.failureResultOf(asked, Gone)
+        self.assertTrue(self.work.called)
+
+    def test_parts_that_make_no_message_or_never_end_are_refused(self):
+        self.assertRaises(Malformed, self.answerer.received, pb.Part(data=b"\xff"))
+        self.answerer.received(pb.Part(data=bytes(MAX_MESSAGE), more=True))
+        self.assertRaises(Malformed, self.answerer.received, pb.Part(data=b"x", more=True))
+
+    def test_uninterrupted_work_ends_before_its_cancellation_shows(self):
+        async def work():
+            await self.work
+
+        waiting = Deferred.fromCoroutine(uninterrupted(work()))
+        for _ in range(2):
+            waiting.cancel()
+        self.assertNoResult(waiting)
+        self.assertFalse(self.work.called)
+        self.work.callback(None)
+        self.failureResultOf(waiting, CancelledError)
