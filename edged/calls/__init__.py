@@ -135,6 +135,7 @@ class Offer:
     ready: bool = True  # False while it has no live worker: it is then the last to be called.
     footprint: int = 0  # Of a deployed lambda, as declared or as measured before it was offered.
     start_up: float = 0.0  # Likewise.
+    hedge: bool = False  # Whether a late call may also be sent to a second computer.
 
 
 @dataclass(frozen=True, slots=True)

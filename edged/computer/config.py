@@ -28,6 +28,8 @@ MAX_SIMULATED_WORKERS = 1_000_000
 MAX_CALLS_A_WORKER = 4096
 CONCURRENCY = 1024
 
+_COMMON_KEYS = ("kind", "retry", "hedge")
+
 
 @dataclass(frozen=True, slots=True)
 class Linear:
@@ -48,6 +50,14 @@ class ProcessorConfig:
 
 
 @dataclass(frozen=True, slots=True)
+class Stall:
+    """A share of executions, chosen independently, needs `factor` times the operations."""
+
+    share: float = 0.0
+    factor: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
 class SimulatedLambda:
     workers: int
     operations: Linear
@@ -55,11 +65,14 @@ class SimulatedLambda:
     output: Linear = Linear()
     noise: float = 0.0  # The coefficient of variation of a lognormal factor on the operations.
     retry: bool = True
+    hedge: bool = False
+    stall: Stall = Stall()
 
 
 @dataclass(frozen=True, slots=True)
 class EchoLambda:
     retry: bool = True
+    hedge: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +82,7 @@ class ImageLambda:
     model: Path | None = None  # YuNet, in place of the cascades.
     retry: bool = True
     start_timeout: float = START_TIMEOUT
+    hedge: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +97,7 @@ class PythonLambda:
     concurrency: int = CONCURRENCY  # Calls at once in each worker, if the function is async.
     error_text: bool = False  # Whether callers see the text of an exception.
     env: Env = field(default_factory=Env)
+    hedge: bool = False
 
 
 RealLambda = ImageLambda | PythonLambda | HttpLambda | ServerLambda
@@ -152,24 +167,28 @@ def parse_lambda(section: Section, processor: ProcessorConfig | None) -> LambdaC
     )
     if kind in ("http", "server"):
         return parse_http(section) if kind == "http" else parse_server(section)
-    retry = section.boolean("retry", True)
+    retry, hedge = section.boolean("retry", True), section.boolean("hedge", False)
     if kind == "simulated":
-        return _simulated(section, processor, retry)
+        return _simulated(section, processor, retry, hedge)
     if kind == "echo":
-        section.allow("kind", "retry")
-        return EchoLambda(retry)
+        section.allow(*_COMMON_KEYS)
+        return EchoLambda(retry, hedge)
     workers = section.integer("workers", None, minimum=1, maximum=MAX_REAL_WORKERS)
     start_timeout = section.duration("start_timeout", START_TIMEOUT, positive=True)
     if kind == "python":
-        return _python(section, workers, retry, start_timeout)
-    section.allow("kind", "workers", "model", "retry", "start_timeout")
+        return _python(section, workers, retry, hedge, start_timeout)
+    section.allow(*_COMMON_KEYS, "workers", "model", "start_timeout")
     model = section.file_path("model", None)
-    return ImageLambda("faces" if kind == "faces" else "eyes", workers, model, retry, start_timeout)
+    return ImageLambda(
+        "faces" if kind == "faces" else "eyes", workers, model, retry, start_timeout, hedge
+    )
 
 
-def _python(section: Section, workers: int | None, retry: bool, start: float) -> PythonLambda:
+def _python(
+    section: Section, workers: int | None, retry: bool, hedge: bool, start: float
+) -> PythonLambda:
     section.allow(
-        *("kind", "callable", "workers", "timeout", "retry", "start_timeout"),
+        *(*_COMMON_KEYS, "callable", "workers", "timeout", "start_timeout"),
         *("batch", "concurrency", "error_text", "env"),
     )
     if "batch" in section and "concurrency" in section:
@@ -185,11 +204,14 @@ def _python(section: Section, workers: int | None, retry: bool, start: float) ->
         section.integer("concurrency", CONCURRENCY, minimum=1, maximum=MAX_CALLS_A_WORKER),
         section.boolean("error_text", False),
         parse_env(section),
+        hedge,
     )
 
 
-def _simulated(section: Section, processor: ProcessorConfig | None, retry: bool) -> SimulatedLambda:
-    section.allow("kind", "workers", "operations", "memory", "output", "noise", "retry")
+def _simulated(
+    section: Section, processor: ProcessorConfig | None, retry: bool, hedge: bool
+) -> SimulatedLambda:
+    section.allow(*_COMMON_KEYS, "workers", "operations", "memory", "output", "noise", "stall")
     if processor is None:
         raise section.error("a simulated lambda needs a [processor] table, with cores and speed")
     if "operations" not in section:
@@ -203,6 +225,16 @@ def _simulated(section: Section, processor: ProcessorConfig | None, retry: bool)
         output=_linear(section, "output", units.size),
         noise=section.number("noise", 0.0, minimum=0, maximum=100),
         retry=retry,
+        hedge=hedge,
+        stall=_stall(section.section("stall")) if "stall" in section else Stall(),
+    )
+
+
+def _stall(section: Section) -> Stall:
+    section.allow("share", "factor")
+    return Stall(
+        section.number("share", minimum=0, maximum=1),
+        section.number("factor", minimum=1, maximum=1e9),
     )
 
 

@@ -16,7 +16,7 @@ SERVER_WORKERS = 4096
 MAX_WORKERS = 16384
 START_TIMEOUT = 60.0  # Of a function too. A large import from a slow disk takes much of it.
 
-_COMMON_KEYS = ("kind", "url", "workers", "timeout", "retry")
+_COMMON_KEYS = ("kind", "url", "workers", "timeout", "retry", "hedge")
 _COMMAND_KEYS = ("command", "ready", "start_timeout", "env")
 
 
@@ -26,6 +26,7 @@ class HttpLambda:
     workers: int = HTTP_WORKERS
     timeout: float = DEFAULT_TIMEOUT
     retry: bool = True
+    hedge: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +44,7 @@ class ServerLambda:
     workers: int = SERVER_WORKERS
     timeout: float = DEFAULT_TIMEOUT
     retry: bool = True
+    hedge: bool = False
     callers_host: bool = True  # Whether the server sees the caller's Host header, or its own.
     rewrite_redirects: bool = False
 
@@ -79,11 +81,12 @@ def parse_server(section: Section) -> ServerLambda:
     )
 
 
-def _common(section: Section, workers: int) -> tuple[int, float, bool]:
+def _common(section: Section, workers: int) -> tuple[int, float, bool, bool]:
     return (
         section.integer("workers", workers, minimum=1, maximum=MAX_WORKERS),
         section.duration("timeout", DEFAULT_TIMEOUT, positive=True),
         section.boolean("retry", True),
+        section.boolean("hedge", False),
     )
 
 

@@ -103,7 +103,7 @@ class SimulatedRunner:
         self, name: str, config: SimulatedLambda, processor: Processor, random: Random
     ) -> None:
         cores = min(config.workers, processor.config.cores)
-        self.offer = Offer(name, cores, config.workers, config.retry)
+        self.offer = Offer(name, cores, config.workers, config.retry, hedge=config.hedge)
         self._config = config
         self._processor = processor
         self._container = Container(config.workers)

@@ -204,6 +204,7 @@ def _offer_message(offer: Offer) -> pb.Offer:
         unready=not offer.ready,
         footprint=offer.footprint,
         start_up=offer.start_up,
+        hedge=offer.hedge,
     )
 
 
@@ -225,6 +226,7 @@ def read_announcement(message: pb.Announcement) -> Announcement:
             ready=not offer.unready,
             footprint=offer.footprint,
             start_up=offer.start_up if 0.0 <= offer.start_up <= 1e6 else 0.0,
+            hedge=offer.hedge,
         )
         for offer in message.offers
     )

@@ -195,7 +195,7 @@ class Welcome(_message.Message):
     def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., max_frame: _Optional[int] = ..., deploys: _Optional[bool] = ..., placement: _Optional[str] = ..., http: _Optional[bool] = ...) -> None: ...
 
 class Offer(_message.Message):
-    __slots__ = ("name", "cores", "workers", "no_retry", "http", "timeout", "revision", "unready", "footprint", "start_up")
+    __slots__ = ("name", "cores", "workers", "no_retry", "http", "timeout", "revision", "unready", "footprint", "start_up", "hedge")
     NAME_FIELD_NUMBER: _ClassVar[int]
     CORES_FIELD_NUMBER: _ClassVar[int]
     WORKERS_FIELD_NUMBER: _ClassVar[int]
@@ -206,6 +206,7 @@ class Offer(_message.Message):
     UNREADY_FIELD_NUMBER: _ClassVar[int]
     FOOTPRINT_FIELD_NUMBER: _ClassVar[int]
     START_UP_FIELD_NUMBER: _ClassVar[int]
+    HEDGE_FIELD_NUMBER: _ClassVar[int]
     name: str
     cores: float
     workers: int
@@ -216,7 +217,8 @@ class Offer(_message.Message):
     unready: bool
     footprint: int
     start_up: float
-    def __init__(self, name: _Optional[str] = ..., cores: _Optional[float] = ..., workers: _Optional[int] = ..., no_retry: _Optional[bool] = ..., http: _Optional[bool] = ..., timeout: _Optional[float] = ..., revision: _Optional[int] = ..., unready: _Optional[bool] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ...) -> None: ...
+    hedge: bool
+    def __init__(self, name: _Optional[str] = ..., cores: _Optional[float] = ..., workers: _Optional[int] = ..., no_retry: _Optional[bool] = ..., http: _Optional[bool] = ..., timeout: _Optional[float] = ..., revision: _Optional[int] = ..., unready: _Optional[bool] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., hedge: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
     __slots__ = ("name", "address", "offers", "starting", "stays")
