@@ -11,7 +11,9 @@ from typing import Any
 
 from edged.errors import EdgedError
 from edged.files.text import StrPath
-from edged.telemetry import tables
+
+FORMAT_VERSION = 2
+APPLICATION_ID = 0x45444744  # "EDGD"
 
 # MIGRATIONS[n] holds the statements that take format n to format n + 1.
 MIGRATIONS: dict[int, Sequence[str]] = {
@@ -25,7 +27,13 @@ MIGRATIONS: dict[int, Sequence[str]] = {
     ),
 }
 
-WIDTHS = {name: len(table.columns) for name, table in tables.metadata.tables.items()}
+# The SQL that `tables` generates is read from a file, because SQLAlchemy takes 17 MB to load.
+_SCHEMA = Path(__file__).with_name("edged.sql").read_text()
+COLUMNS = {
+    table: re.findall(r'^ +"?(\w+)', body, re.MULTILINE)
+    for table, body in re.findall(r"CREATE TABLE (\w+) \(([^;]*)", _SCHEMA)
+}
+WIDTHS = {table: len(columns) for table, columns in COLUMNS.items()}
 _MAX_ROWS_A_STATEMENT = 512
 _WAL_LIMIT = 16 * 2**20
 _ADDED_COLUMN = re.compile(r"ALTER TABLE (\w+) ADD COLUMN (\w+)(?: \w+)?(?: DEFAULT (\w+))?")
@@ -122,7 +130,7 @@ def insert(connection: sqlite3.Connection, table: str, values: Sequence[Any]) ->
 @functools.cache
 def _insert_statement(table: str, rows: int) -> str:
     row = f"({','.join('?' * WIDTHS[table])})"
-    columns = ",".join(f'"{column.name}"' for column in tables.metadata.tables[table].columns)
+    columns = ",".join(f'"{column}"' for column in COLUMNS[table])
     return f"INSERT INTO {table} ({columns}) VALUES {','.join([row] * rows)}"
 
 
@@ -175,7 +183,7 @@ def _show_as_migrated(connection: sqlite3.Connection, version: int) -> bool:
 
 
 def _migrations_from(version: int) -> list[str]:
-    steps = range(version, tables.FORMAT_VERSION)
+    steps = range(version, FORMAT_VERSION)
     return [statement for step in steps for statement in MIGRATIONS[step]]
 
 
@@ -192,26 +200,26 @@ def _version(connection: sqlite3.Connection, file: Path) -> int | None:
         raise DatabaseError(f"{file} is not an edged database: {error}") from error
     if (owner, version, objects) == (0, 0, 0) and file.stat().st_size % 512 == 0:
         return None
-    if owner != tables.APPLICATION_ID or version < 1:
+    if owner != APPLICATION_ID or version < 1:
         raise DatabaseError(f"{file} is not an edged database")
-    if version > tables.FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise DatabaseError(
-            f"{file} has format {version}, newer than the {tables.FORMAT_VERSION} that this edged"
+            f"{file} has format {version}, newer than the {FORMAT_VERSION} that this edged"
             " knows: upgrade edged or name another file"
         )
     return int(version)
 
 
 def _bring_up_to_date(connection: sqlite3.Connection, file: Path) -> None:
-    if _version(connection, file) == tables.FORMAT_VERSION:
+    if _version(connection, file) == FORMAT_VERSION:
         return
     connection.execute("BEGIN IMMEDIATE")
     with connection:
         version = _version(connection, file)  # Another process may have been quicker.
         if version is None:
-            statements = tables.create_statements()
+            statements = _SCHEMA.split(";")
         else:
             statements = _migrations_from(version)
-            statements.append(f"PRAGMA user_version = {tables.FORMAT_VERSION}")
+            statements.append(f"PRAGMA user_version = {FORMAT_VERSION}")
         for statement in statements:
             connection.execute(statement)

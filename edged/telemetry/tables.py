@@ -1,14 +1,14 @@
 """The tables. Times and durations are in seconds, sizes in bytes, rates in bits a second.
 
-A row handed to a sink is a tuple in the order of its table's columns.
+A row handed to a sink is a tuple in the order of its table's columns. Daemons do not import this
+module: they read edged.sql, which a test keeps equal to `create_statements()`.
 """
 
 from sqlalchemy import Column, Float, Integer, MetaData, Table, Text
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.schema import CreateTable
 
-FORMAT_VERSION = 2
-APPLICATION_ID = 0x45444744  # "EDGD"
+from edged.telemetry.database import APPLICATION_ID, FORMAT_VERSION
 
 metadata = MetaData()
 

@@ -10,7 +10,7 @@ from twisted.logger import Logger
 
 from edged.files.text import StrPath
 from edged.system.clock import pause
-from edged.telemetry import database, tables
+from edged.telemetry import database
 from edged.telemetry.recorder import Row, Sink
 from edged.telemetry.retention import Retention
 from edged.telemetry.wall import WallTime
@@ -21,7 +21,7 @@ MAX_WAL = 256 * 2**20
 _BUSY_TIMEOUT = 0.5
 _LAST_CHANCE = 5.0
 _COMPLAINT_INTERVAL = 10.0
-_TIMED = {name for name, table in tables.metadata.tables.items() if table.columns[0].name == "time"}
+_TIMED = {table for table, columns in database.COLUMNS.items() if columns[0] == "time"}
 
 log = Logger("edged.telemetry")
 

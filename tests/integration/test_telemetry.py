@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from twisted.trial.unittest import SynchronousTestCase
 
 from edged.errors import EdgedError
-from edged.telemetry import database, tables, wall, writer
+from edged.telemetry import database, wall, writer
 from edged.telemetry.retention import Retention
 
 
@@ -62,19 +62,19 @@ class Telemetry(SynchronousTestCase):
 
     def test_a_newer_format_is_left_untouched(self):
         self.write([])
-        self.sql(f"PRAGMA user_version = {tables.FORMAT_VERSION + 1}")
+        self.sql(f"PRAGMA user_version = {database.FORMAT_VERSION + 1}")
         self.assert_refused("newer")
 
     def with_next_format(self, *statements):
         self.write([(1.0, "n", "join", "")])
-        self.patch(database, "MIGRATIONS", {tables.FORMAT_VERSION: statements})
-        self.patch(tables, "FORMAT_VERSION", tables.FORMAT_VERSION + 1)
+        self.patch(database, "MIGRATIONS", {database.FORMAT_VERSION: statements})
+        self.patch(database, "FORMAT_VERSION", database.FORMAT_VERSION + 1)
 
     def test_an_older_format_is_migrated_for_writers_and_not_for_readers(self):
         self.with_next_format("ALTER TABLE events ADD COLUMN extra DEFAULT 7")
         with closing(database.open_for_reading(self.path)) as reader:
             self.assertEqual(reader.execute("SELECT extra FROM events").fetchall(), [(7,)])
-        self.assertEqual(self.sql("PRAGMA user_version"), [(tables.FORMAT_VERSION - 1,)])
+        self.assertEqual(self.sql("PRAGMA user_version"), [(database.FORMAT_VERSION - 1,)])
         self.write([(2.0, "n", "leave", "")])
         self.assertEqual(self.sql("SELECT time, extra FROM events"), [(1, 7), (2, 7)])
 
@@ -104,7 +104,7 @@ class Telemetry(SynchronousTestCase):
         self.assertEqual(self.sql("SELECT count(*) FROM events"), [(1,)])
 
     def test_every_released_format_has_a_migration(self):
-        self.assertEqual(sorted(database.MIGRATIONS), list(range(1, tables.FORMAT_VERSION)))
+        self.assertEqual(sorted(database.MIGRATIONS), list(range(1, database.FORMAT_VERSION)))
 
     def test_retention_by_age(self):
         now = time.time()

@@ -15,6 +15,8 @@ class SchemaTests(FolderTestCase):
         sql = "\n".join(line for line in lines if not line.startswith("--"))
         statements = [statement.strip() for statement in sql.split(";")]
         self.assertEqual(statements[:-1], tables.create_statements())
+        columns = {name: table.c.keys() for name, table in tables.metadata.tables.items()}
+        self.assertEqual(database.COLUMNS, columns)
 
     def test_sql_makes_a_database_of_ours(self):
         with closing(sqlite3.connect(self.folder / "new.db")) as connection:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from edged.lab.realtime.messages import Finished
 from edged.lab.results import Results
-from edged.telemetry import tables
+from edged.telemetry import database
 
 CLIENTS_DATABASE = "clients.db"
 
@@ -37,7 +37,7 @@ def merge(scratch: Path, finished: Finished, results: Results) -> None:
         rules = _FROM_CLIENTS if file.name == CLIENTS_DATABASE else _FROM_DAEMONS
         for table in present & rules.keys():
             time, wanted = rules[table]
-            names = [column.name for column in tables.metadata.tables[table].columns]
+            names = database.COLUMNS[table]
             columns = ", ".join(time if name == "time" else f'"{name}"' for name in names)
             connection.execute(
                 f"INSERT INTO main.{table} SELECT {columns} FROM part.{table} WHERE {wanted}",
