@@ -3,10 +3,20 @@
 import contextlib
 import ctypes
 import gc
+import importlib
 import resource
+import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _KEPT = 32 * 2**20
+
+
+def import_twisted_without_tls() -> None:
+    """Twisted loads OpenSSL if it can. This leaves that to `Tls`, which loads it on first use."""
+    sys.modules["OpenSSL"] = None  # type: ignore[assignment]
+    for name in ("reactor", "endpoints"):
+        importlib.import_module(f"twisted.internet.{name}")
+    del sys.modules["OpenSSL"]
 
 
 def raise_file_limit(wanted: int) -> int:

@@ -58,19 +58,19 @@ class DispatcherDaemon(Daemon):
         self.server = Server(self.role, self.wire, self.tokens, self.dispatcher, self.status)
         self.server.check_quota = self.dispatcher.check_quota
         self.load = 0.0
-        self._membership = Membership(
+        self.membership = Membership(
             self.dispatcher.endpoints,
             self.wire,
             lambda address: connector(reactor, address, self.tls),
             options["patience"],
             options.hops,
         )
-        self._membership.on_change = self._membership_changed
+        self.membership.on_change = self._membership_changed
         caller = f"{self.node} ({os.getpid()})" if self._follows else self.node
-        self._sync = DispatcherSync(caller, self.dispatcher.router, self._membership.is_unlinked)
-        self._membership.on_warmth = self._sync.heard
+        self._sync = DispatcherSync(caller, self.dispatcher.router, self.membership.is_unlinked)
+        self.membership.on_warmth = self._sync.heard
         for address in options.computers:
-            self._membership.add_fixed(address)
+            self.membership.add_fixed(address)
         self._uplink: Uplink | None = None
         self._table: TableFile | None = None
         if options["controller"]:
@@ -80,7 +80,7 @@ class DispatcherDaemon(Daemon):
                 )
             )
             self._uplink = Uplink(
-                self, options["controller"], lambda: subscription, self._membership.apply
+                self, options["controller"], lambda: subscription, self.membership.apply
             )
             self._sync.link = self._uplink.link
             self._uplink.observers.append(self._sync)
@@ -88,7 +88,7 @@ class DispatcherDaemon(Daemon):
                 path = Path(options["table"] or f"{options['db']}.table").absolute()
                 with as_running_user(options):
                     self._table = TableFile(
-                        path, options["controller"], self, self._membership.table
+                        path, options["controller"], self, self.membership.table
                     )
         self._notices: dict[str, Offer] = {}
         self._sampler = Ticker(self.clock, 1.0, self._sample_load)
@@ -116,11 +116,11 @@ class DispatcherDaemon(Daemon):
         if not (self._uplink or self.options.computers or self.options["phantoms"]):
             log.warn("with neither --controller nor --computer, every call will be refused")
         add_phantoms(self.dispatcher.endpoints, self.options["phantoms"] or 0)
-        self._membership.start(self._table.remembered if self._table else ())
+        self.membership.start(self._table.remembered if self._table else ())
         self._membership_changed()
         if self._uplink is not None:
             self._uplink.link.connect()
-        self._meter = CpuMeter(self.options["processes"])
+        self._meter = CpuMeter(self.options["processes"], alone=self.options["processes"] == 1)
         if not self._follows:  # The first process's meter covers them all.
             self._sampler.start()
         self._processes.start()
@@ -134,7 +134,7 @@ class DispatcherDaemon(Daemon):
         self.dispatcher.stop()
         if self._uplink is not None:
             self._uplink.link.close()
-        self._membership.stop()
+        self.membership.stop()
         if self._table is not None:
             await self._table.close()
         await self._others_stopped
@@ -151,7 +151,7 @@ class DispatcherDaemon(Daemon):
                 self._describe(computer) | {"in_flight": busy.get(computer.name, 0)}
                 for computer in itertools.islice(computers.values(), _MAX_DESCRIBED)
             ],
-            "lost": self._membership.lost(),
+            "lost": self.membership.lost(),
             "failing": {
                 name: failing
                 for name, pool in self.dispatcher.endpoints.pools.items()
@@ -176,7 +176,7 @@ class DispatcherDaemon(Daemon):
 
     def _describe(self, computer: Computer) -> dict[str, Any]:
         endpoints, now = self.dispatcher.endpoints, self.clock.seconds()
-        remote = self._membership.remotes.get(computer.name)
+        remote = self.membership.remotes.get(computer.name)
         return {
             "name": computer.name,
             "address": remote.address if remote else "",
@@ -194,7 +194,7 @@ class DispatcherDaemon(Daemon):
         }
 
     def _membership_changed(self) -> None:
-        membership = self._membership
+        membership = self.membership
         if membership.has_table and len(membership.remotes) > WARM_LINKS:
             self._sync.watch_controller()
         self.dispatcher.informed = not membership.awaits_fixed and (
@@ -207,8 +207,8 @@ class DispatcherDaemon(Daemon):
             self._notices = dict(notices)
             # If not all fit, a repeated call does more harm than a short deadline.
             offers = sorted(notices.values(), key=lambda offer: (offer.retry, offer.name))
-            news = Announcement(self.node, self.address, tuple(offers[: codec.MAX_OFFERS]))
-            self.server.announce(codec.announcement_message(news))
+            notice = Announcement(self.node, self.address, tuple(offers[: codec.MAX_OFFERS]))
+            self.server.announce(codec.announcement_message(notice))
 
     def _sample_load(self) -> None:
         self.load = self._meter.sample()

@@ -1,4 +1,4 @@
-"""Links to the computers, and the rules for when one is taken off the roster.
+"""Links to the computers, and the rules for when one leaves the endpoint table.
 
 The controller's word adds a computer, but only the computer's own goodbye or a failed link removes
 it: a controller that has just restarted, or cannot reach a computer, knows less than we do.
@@ -7,7 +7,7 @@ it: a controller that has just restarted, or cannot reach a computer, knows less
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
-from edged.calls import Announcement, Offer, quoted
+from edged.calls import Announcement, Handler, Offer, quoted
 from edged.daemon.losses import Losses
 from edged.daemon.placement_sync import WATCH
 from edged.dispatcher.endpoint_table import EndpointTable
@@ -114,6 +114,7 @@ class Membership:
         self.on_change: Callable[[], object] = lambda: None
         self.on_warmth: Callable[[str, pb.Frame], object] = lambda computer, frame: None
         self.remotes: dict[str, _Remote] = {}
+        self.local: dict[str, Handler] = {}  # By address: computers that are in this process.
         self.has_table = False
         self._endpoints = endpoints
         self._hops = hops
@@ -140,7 +141,7 @@ class Membership:
         ]
 
     def lost(self) -> list[dict[str, str]]:
-        """Computers that should be on the roster: given but never reached, or gone with no word."""
+        """Computers that should be in the table: given but never reached, or gone with no word."""
         absent = (remote for remote in self._fixed if self.remotes.get(remote.name) is not remote)
         return [
             {
@@ -176,7 +177,7 @@ class Membership:
             del self._floors[next(iter(self._floors))]
         if change.confirm:
             for remote in list(self.remotes.values()):
-                self._enrol(remote, remote.offers)
+                self._set_offers(remote, remote.offers)
         if change.first_part:
             self._unseen = set(self.remotes)
         for message in change.joined:
@@ -206,7 +207,7 @@ class Membership:
                 self._remove(stale)
             remote.name = announcement.name
             self.remotes[remote.name] = remote
-        self._enrol(remote, announcement.offers)
+        self._set_offers(remote, announcement.offers)
         self.on_change()
 
     def set_reachable(self, remote: _Remote, reachable: bool) -> None:
@@ -242,17 +243,18 @@ class Membership:
             self.remotes[name] = remote
         remote.listed = True
         remote.link.persistent = remote.link.watchful = len(self.remotes) <= WARM_LINKS
-        self._enrol(remote, remote.reconcile(announcement.offers))
+        self._set_offers(remote, remote.reconcile(announcement.offers))
         if remote.link.persistent or remote.down or remote.starting:
             remote.link.connect()
 
-    def _enrol(self, remote: _Remote, offers: tuple[Offer, ...]) -> None:
+    def _set_offers(self, remote: _Remote, offers: tuple[Offer, ...]) -> None:
         remote.offers = offers
         self._losses.returned(remote.name)
         hops = self._hops.get(remote.name, max(self._hops.values(), default=0) + 1)
         # A computer that the controller cannot reach may have missed a deploy.
         current = (o for o in offers if not 0 < o.revision < self._floors.get(o.name, 0))
-        self._endpoints.join(remote.name, current, remote.link, hops)
+        handler = self.local.get(remote.address, remote.link)
+        self._endpoints.join(remote.name, current, handler, hops)
         self.set_reachable(remote, not remote.down)
 
     def _remove(self, remote: _Remote) -> None:

@@ -49,16 +49,17 @@ def _quota(folder: Path) -> float:
 
 
 class CpuMeter:
-    """The load of this process and its descendants."""
+    """The load of this process and its descendants, or of this process `alone`."""
 
-    def __init__(self, limit: float | None = None) -> None:
+    def __init__(self, limit: float | None = None, alone: bool = False) -> None:
+        self._cpu_seconds = time.process_time if alone else _cpu_seconds
         self._cores = usable_cores(limit)
         self._time = time.monotonic()
-        self._used = _cpu_seconds()
+        self._used = self._cpu_seconds()
 
     def sample(self) -> float:
         """The share of the usable cores, from 0 to 1, used since the previous sample."""
-        now, used = time.monotonic(), _cpu_seconds()
+        now, used = time.monotonic(), self._cpu_seconds()
         available = (now - self._time) * self._cores
         share = (used - self._used) / available if available > 0 else 0.0
         self._time, self._used = now, used

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
-from tools.bench.generator import wait_serving, wrk
+from tools.bench.generator import wrk
 from tools.bench.rig import ALL, Rig, Server, free_port
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
 from tools.launching import wait_until
@@ -43,7 +43,7 @@ _WORDS = "the a small old red train river market child bird opens crosses finds 
 
 
 def embeddings(plan: Plan) -> None:
-    """Calls a second and p99 of batched embeddings of short sentences, beside Mosec."""
+    """Calls a second and p99 of examples/embeddings under `edged up`, beside Mosec."""
     with Rig() as rig:
         servers = _start(rig)
         for server, path in servers.values():
@@ -96,15 +96,9 @@ def _start(rig: Rig) -> dict[str, tuple[Server, str]]:
         servers[f"Mosec, batch {batch}, wait {wait} ms"] = server, "/inference"
     config = (_EXAMPLE / "edged.toml").read_text() + f"workers = {WORKERS}\n"
     config += "".join(f'env.{name} = "{value}"\n' for name, value in _THREADS.items())
-    own, front = free_port(), free_port()
-    computer = rig.computer(config, "--http", f"127.0.0.1:{own}", cores=ALL)
-    flags = "--computer", computer.address, "--http", f"127.0.0.1:{front}"
-    dispatcher = rig.daemon("dispatcher", *flags, cores=ALL)
-    wait_serving(dispatcher, "embed")
-    return servers | {
-        "a computer": (Server(computer.process, own), "/function/embed"),
-        "and a dispatcher": (Server(dispatcher.process, front), "/function/embed"),
-    }
+    shutil.copytree(_EXAMPLE, rig.folder / "app", ignore=shutil.ignore_patterns(".*"))
+    rig.write("app/edged.toml", config)
+    return servers | {"edged up": (rig.deployed(rig.folder / "app"), "/function/embed")}
 
 
 def _serves(server: Server, path: str) -> bool:

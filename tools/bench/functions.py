@@ -2,10 +2,11 @@
 
 import http.client
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from functools import partial
 
-from tools.bench.generator import wait_serving, wrk
+from tools.bench.generator import wrk
 from tools.bench.rig import ALL, Rig, Server, free_port
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
 from tools.launching import wait_until
@@ -36,7 +37,7 @@ async def f(request: Request): return Response((await request.body()).upper())
 
 
 def functions(plan: Plan) -> None:
-    """Calls a second of a trivial Python function over HTTP, beside Mosec and FastAPI."""
+    """Rate and memory of a trivial function under `edged up`, beside Mosec and FastAPI."""
     with Rig() as rig:
         servers = _start(rig)
         for server, path in servers.values():
@@ -47,6 +48,7 @@ def functions(plan: Plan) -> None:
             for name, (server, path) in servers.items()
         }
         results = interleave(plan, contenders)
+        memory = [(name, f"{_peak_megabytes(rig, *each):.0f}") for name, each in servers.items()]
     rates = {key: [measure.rate for measure in measures] for key, measures in results.items()}
     rows = [
         (
@@ -58,11 +60,12 @@ def functions(plan: Plan) -> None:
         for (count, name), own in rates.items()
     ]
     print_table("100 B", ("connections", "server", "calls/s", "to Mosec", "to FastAPI"), rows)
+    print_table("Proportional set size of all processes, under load", ("server", "MB"), memory)
 
 
 def _start(rig: Rig) -> dict[str, tuple[Server, str]]:
     """Nothing is pinned, since each has more processes than there are cores."""
-    ports = [free_port() for _ in range(4)]
+    ports = [free_port() for _ in range(2)]
     mosec = [rig.write("with_mosec.py", _MOSEC), "--address", "127.0.0.1", "--log-level", "error"]
     rig.write("with_fastapi.py", _FASTAPI)
     uvicorn = [
@@ -71,19 +74,27 @@ def _start(rig: Rig) -> dict[str, tuple[Server, str]]:
     ]
     peers = [
         rig.serve([sys.executable, *command, "--port", str(port)], port, ALL)
-        for command, port in zip((mosec, uvicorn), ports, strict=False)
+        for command, port in zip((mosec, uvicorn), ports, strict=True)
     ]
-    rig.write("trivial.py", "def f(data): return data.upper()\n")
-    computer = rig.computer(_CONFIG, "--http", f"127.0.0.1:{ports[2]}", cores=ALL)
-    flags = "--computer", computer.address, "--http", f"127.0.0.1:{ports[3]}"
-    dispatcher = rig.daemon("dispatcher", *flags, cores=ALL)
-    wait_serving(dispatcher, "f")
+    (app := rig.folder / "app").mkdir()
+    rig.write("app/trivial.py", "def f(data): return data.upper()\n")
+    rig.write("app/edged.toml", _CONFIG)
     return {
         "Mosec": (peers[0], "/inference"),
         "FastAPI": (peers[1], "/f"),
-        "a computer": (Server(computer.process, ports[2]), "/function/f"),
-        "and a dispatcher": (Server(dispatcher.process, ports[3]), "/function/f"),
+        "edged up": (rig.deployed(app), "/function/f"),
     }
+
+
+def _peak_megabytes(rig: Rig, server: Server, path: str) -> float:
+    """In a turn of its own, because reading the figure slows the processes that it is of."""
+    with ThreadPoolExecutor(1) as thread:
+        load = thread.submit(wrk, rig, server, path, 32, 2.0, cores=ALL)
+        samples = [server.tree_megabytes()]
+        while wait([load], timeout=0.2).not_done:
+            samples.append(server.tree_megabytes())
+    load.result()
+    return max(samples)
 
 
 def _serves(server: Server, path: str) -> bool:

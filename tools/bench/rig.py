@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -50,7 +51,7 @@ def program(name: str) -> str:
 
 @dataclass
 class Server:
-    process: subprocess.Popen[bytes]
+    process: subprocess.Popen[bytes]  # For `Rig.deployed`, only its `pid` may be used.
     port: int
 
     @property
@@ -65,6 +66,12 @@ class Server:
 
     def megabytes(self) -> float:
         return psutil.Process(self.process.pid).memory_info().rss / 1e6
+
+    def tree_megabytes(self) -> float:
+        """The proportional set size of it and all its descendants."""
+        root = psutil.Process(self.process.pid)
+        tree = [root, *root.children(recursive=True)]
+        return float(sum(process.memory_full_info().pss for process in tree)) / 1e6
 
     def listens(self) -> bool:
         if self.process.poll() is not None:
@@ -116,6 +123,22 @@ class Rig(ExitStack):
         place = ["--listen", f"127.0.0.1:{port}", "--db", str(self.folder / f"{port}.db")]
         command = [*self.python, *TWISTD, f"edged-{role}", *place, *flags]
         return self.serve(command, port, cores)
+
+    def deployed(self, app: Path) -> Server:
+        """Run `edged up --detach` and `edged deploy` as a user would, on all cores."""
+        ports = {flag: free_port() for flag in ("controller", "dispatcher", "computer", "http")}
+        flags = [f"--{flag}=127.0.0.1:{port}" for flag, port in ports.items()]
+        state = self.folder / f"state-{ports['http']}"
+        self._edged("up", "--detach", f"--state={state}", *flags)
+        self.callback(self._edged, "down", f"--state={state}")
+        self._edged("deploy", str(app), flags[0])
+        watcher: Any = psutil.Process(int((state / "up.pid").read_text())).parent()
+        return Server(watcher, ports["http"])
+
+    def _edged(self, *words: str) -> None:
+        pinned = ["taskset", "-c", ",".join(map(str, ALL)), sys.executable, "-m", "edged"]
+        if subprocess.call([*pinned, *words], env=clean_environment(), stdout=subprocess.DEVNULL):
+            raise EdgedError(f"`edged {words[0]}` failed")
 
     def computer(self, config: str, *flags: str, cores: set[int] = REST) -> Server:
         path = self.write(f"{free_port()}.toml", config)

@@ -4,6 +4,8 @@ import argparse
 import fcntl
 import os
 import signal
+import time
+from contextlib import suppress
 
 from edged.cli.fleet.up import LOCK, add_folder
 from edged.errors import EdgedError
@@ -14,12 +16,17 @@ add_arguments = add_folder
 def run(arguments: argparse.Namespace) -> int:
     if not (arguments.state / LOCK).exists():
         raise EdgedError(f"`edged up` has not used {arguments.state}: name its folder with --state")
-    with (arguments.state / LOCK).open() as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            print("They were not up.")
-        except BlockingIOError:  # So the process that wrote its id here is still the same one.
-            os.kill(int(lock.read()), signal.SIGTERM)
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            print("They have stopped.")
+    was_up, told = False, 0
+    with (arguments.state / LOCK).open("rb") as lock:
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            was_up = True
+            # While the lock is held, the id is of one of ours. It changes with each restart.
+            with suppress(ValueError, ProcessLookupError):
+                if (pid := int(os.pread(lock.fileno(), 20, 0))) != told:
+                    os.kill(told := pid, signal.SIGTERM)
+            time.sleep(0.02)
+    print("They have stopped." if was_up else "They were not up.")
     return 0

@@ -73,6 +73,11 @@ class Tls:
 
     def client_options(self, host: str) -> Any:
         """For `wrapClientTLS`. With no `ca`, the system's authorities are trusted."""
+        from twisted.internet import endpoints
+        from twisted.protocols.tls import TLSMemoryBIOFactory
+
+        # The module lacks this if it was imported without OpenSSL, as under `edged up`.
+        vars(endpoints)["TLSMemoryBIOFactory"] = TLSMemoryBIOFactory
         return _VerifiedHost(self._client_context, host)
 
     @functools.cached_property

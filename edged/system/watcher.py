@@ -1,0 +1,82 @@
+"""Runs a program again whenever it dies, until it exits with status 0 or is told to stop.
+
+Standard input is the locked pid file, which the program shares. The file names the program, or the
+watcher between two runs. The watcher counts in a machine's memory, so it imports very little.
+"""
+
+import ctypes
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+
+from .backoff import Backoff
+
+STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+LOG = "up.log"
+MAX_LOG = 5_000_000
+_STEADY = 10.0  # A run this long is no part of a crash loop.
+_PR_SET_PDEATHSIG = 1
+
+
+def command(program: list[str]) -> list[str]:
+    """The watcher imports this folder as a top-level package, and so leaves out the rest."""
+    code = "import sys; sys.path.append(sys.argv[1]); import system.watcher as w; w.main()"
+    package = os.path.dirname(os.path.dirname(__file__))
+    return [sys.executable, "-I", "-S", "-B", "-c", code, package, *program]
+
+
+def write_pid(pid: int) -> None:
+    with suppress(OSError):  # On a full disk.
+        os.ftruncate(0, os.pwrite(0, b"%d\n" % pid, 0))
+
+
+def append_log(text: str = "") -> None:
+    """Make the log this process's output and add to it. A full log replaces the one in LOG.1."""
+    with suppress(OSError):
+        if os.path.getsize(LOG) > MAX_LOG:
+            os.replace(LOG, f"{LOG}.1")
+    with suppress(OSError), open(LOG, "a", errors="backslashreplace") as log:
+        os.dup2(log.fileno(), 1)
+        os.dup2(log.fileno(), 2)
+        log.write(text)
+
+
+def main() -> None:
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOPS | {signal.SIGCHLD})
+    backoff, stopping = Backoff(0.1, 30.0), False
+    while not stopping:
+        started_at, child = time.monotonic(), _start(sys.argv[2:])
+        write_pid(child)
+        append_log()  # Only the first run keeps the output of whoever started us.
+        while not os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+            if signal.sigwait(STOPS | {signal.SIGCHLD}) in STOPS:
+                stopping = True
+                os.kill(child, signal.SIGHUP)
+        write_pid(os.getpid())  # Before the child's id is free for another process.
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        if stopping or status == 0 or -status in STOPS:
+            return
+        if time.monotonic() - started_at > _STEADY:
+            backoff.reset()
+        pause, cause = backoff.next(), f"exited with status {status}"
+        if status < 0:
+            cause = f"was ended by signal {-status} ({signal.strsignal(-status)})"
+        if status == -signal.SIGKILL:
+            cause += ", from a user or because memory ran out"
+        now = time.strftime("%Y-%m-%dT%H:%M:%S%z")
+        append_log(f"{now} [watcher] process {child} {cause}; restarting in {pause:g} s\n")
+        stopping = signal.sigtimedwait(STOPS, pause) is not None
+
+
+def _start(program: list[str]) -> int:
+    watcher = os.getpid()
+    if child := os.fork():
+        return child
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # Even under nohup.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGHUP, 0, 0, 0)
+    if os.getppid() != watcher:
+        os._exit(0)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    os.execv(program[0], program)
