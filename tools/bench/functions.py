@@ -48,6 +48,8 @@ def functions(plan: Plan) -> None:
             for name, (server, path) in servers.items()
         }
         results = interleave(plan, contenders)
+        servers.pop("edged up")[0].stop()
+        servers["edged up --detach"] = rig.detached(rig.folder / "app"), "/function/f"
         memory = [(name, f"{_peak_megabytes(rig, *each):.0f}") for name, each in servers.items()]
     rates = {key: [measure.rate for measure in measures] for key, measures in results.items()}
     rows = [

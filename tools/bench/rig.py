@@ -28,6 +28,7 @@ parent = os.getppid()
 while os.getppid() == parent:
     for _ in range(100000): pass
 """
+_EDGED = ("taskset", "-c", ",".join(map(str, ALL)), sys.executable, "-m", "edged")
 _ports = iter(range(30_000, 32_000))
 
 
@@ -49,9 +50,14 @@ def program(name: str) -> str:
     return path
 
 
+def _edged(*words: str) -> None:
+    if subprocess.call([*_EDGED, *words], env=clean_environment(), stdout=subprocess.DEVNULL):
+        raise EdgedError(f"`edged {words[0]}` failed")
+
+
 @dataclass
 class Server:
-    process: subprocess.Popen[bytes]  # For `Rig.deployed`, only its `pid` may be used.
+    process: subprocess.Popen[bytes]
     port: int
 
     @property
@@ -125,20 +131,31 @@ class Rig(ExitStack):
         return self.serve(command, port, cores)
 
     def deployed(self, app: Path) -> Server:
-        """Run `edged up --detach` and `edged deploy` as a user would, on all cores."""
-        ports = {flag: free_port() for flag in ("controller", "dispatcher", "computer", "http")}
-        flags = [f"--{flag}=127.0.0.1:{port}" for flag, port in ports.items()]
-        state = self.folder / f"state-{ports['http']}"
-        self._edged("up", "--detach", f"--state={state}", *flags)
-        self.callback(self._edged, "down", f"--state={state}")
-        self._edged("deploy", str(app), flags[0])
-        watcher: Any = psutil.Process(int((state / "up.pid").read_text())).parent()
-        return Server(watcher, ports["http"])
+        """`edged up` and `edged deploy`, on all cores.
 
-    def _edged(self, *words: str) -> None:
-        pinned = ["taskset", "-c", ",".join(map(str, ALL)), sys.executable, "-m", "edged"]
-        if subprocess.call([*pinned, *words], env=clean_environment(), stdout=subprocess.DEVNULL):
-            raise EdgedError(f"`edged {words[0]}` failed")
+        It is not detached: Linux schedules each session by itself, so in one of its own it would
+        get only an equal share beside the processes that keep the cores awake.
+        """
+        port, words = self._up()
+        server = self.serve([*_EDGED, "up", *words], port, ALL)
+        wait_until(lambda: b"stops them" in (self.folder / f"{port}.log").read_bytes(), "edged up")
+        _edged("deploy", str(app), words[1])
+        return server
+
+    def detached(self, app: Path) -> Server:
+        """As `deployed`, with `--detach`. The result's process is the watcher, for its `pid`."""
+        port, words = self._up()
+        _edged("up", "--detach", *words)
+        self.callback(_edged, "down", words[0])
+        _edged("deploy", str(app), words[1])
+        watcher: Any = psutil.Process(int((self.folder / f"{port}/up.pid").read_text())).parent()
+        return Server(watcher, port)
+
+    def _up(self) -> tuple[int, list[str]]:
+        """The HTTP port, and the flags, of which the first are --state and --controller."""
+        ports = {flag: free_port() for flag in ("controller", "dispatcher", "computer", "http")}
+        flags = (f"--{flag}=127.0.0.1:{port}" for flag, port in ports.items())
+        return ports["http"], [f"--state={self.folder}/{ports['http']}", *flags]
 
     def computer(self, config: str, *flags: str, cores: set[int] = REST) -> Server:
         path = self.write(f"{free_port()}.toml", config)
