@@ -1,8 +1,4 @@
-"""Finding a scheme by its name."""
-
-import os
-import pkgutil
-import sys
+"""Loads a placement scheme by its built-in name or `module:Class`."""
 
 from edged.calls import quoted
 from edged.errors import EdgedError
@@ -11,6 +7,7 @@ from edged.placement.baselines import Everywhere, GreedyDual, Hash
 from edged.placement.foresight import Foresight
 from edged.placement.guarded import Guarded
 from edged.placement.scheme import Scheme
+from edged.system import plugins
 
 DEFAULT_SCHEME = "foresight"
 ORACLE = "oracle"
@@ -36,13 +33,9 @@ def load_scheme(spec: str, forgiving: bool = True) -> Scheme:
     """A new scheme with a built-in name or `module:Class`. Any fault raises EdgedError."""
     if check_name(spec) in BUILT_IN:
         return BUILT_IN[spec]()
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # Last, so that no file there hides an installed module.
     try:
-        found = pkgutil.resolve_name(spec)
-        if isinstance(found, type) and issubclass(found, Scheme):
-            return Guarded(found(), forgiving)
-    except (Exception, SystemExit) as error:
-        cause = f"{type(error).__name__}: {error}"
+        scheme = plugins.subclass(plugins.load(spec), Scheme, "edged.placement.Scheme")
+        return Guarded(scheme(), forgiving)
+    except (Exception, SystemExit) as error:  # The user's constructor may raise anything.
+        cause = error if isinstance(error, EdgedError) else f"{type(error).__name__}: {error}"
         raise EdgedError(f"placement {quoted(spec)} cannot be loaded: {cause}") from None
-    raise EdgedError(f"placement {quoted(spec)} must be a subclass of edged.placement.Scheme")
