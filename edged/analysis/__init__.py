@@ -1,4 +1,4 @@
-"""From recorded rows to percentiles, shares, loads and estimation errors."""
+"""Computes percentiles, shares, loads and estimation errors from recorded calls."""
 
 from edged.analysis.summary import Group, Summary, summarise
 

@@ -1,4 +1,4 @@
-"""One call's rows from any mix of databases, joined into its attempts and their parts.
+"""Joins one call's rows from several databases, to show where its time went.
 
 Each machine has its own clock, so times from different rows are only put in order, and every
 figure is a duration or a difference of durations.
@@ -94,14 +94,14 @@ class CallTrace:
         return {name: seconds for name, seconds in shares.items() if seconds > 0}
 
 
-def stories(call_id: int, paths: Paths) -> list[CallTrace]:
-    """Runs of the lab repeat identifiers, so each that has this one tells its own story."""
+def trace_call(call_id: int, paths: Paths) -> list[CallTrace]:
+    """Runs of the lab repeat identifiers, so each that has this one gives a trace of its own."""
     with open_periods(paths) as periods:
-        found = [_story(period, call_id) for period in periods]
+        found = [_trace(period, call_id) for period in periods]
     return [trace for trace in found if trace.call or trace.attempts]
 
 
-def _story(period: Period, call_id: int) -> CallTrace:
+def _trace(period: Period, call_id: int) -> CallTrace:
     executions = _rows(period, "executions", call_id)
     dispatches = _rows(period, "dispatches", call_id)
     ran: dict[int, Row] = {}

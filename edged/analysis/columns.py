@@ -1,4 +1,4 @@
-"""Reading millions of rows into arrays.
+"""Reads millions of SQLite rows into NumPy arrays.
 
 Fetching rows makes a Python object of every value. It is three times quicker to have SQLite join
 a stretch of one column into a string, and to parse that in one step.
@@ -117,7 +117,7 @@ class Selection:
 
 
 class Columns:
-    """Arrays that grow in place: concatenating pieces would need twice the memory."""
+    """Arrays that grow in place: concatenating chunks would need twice the memory."""
 
     def __init__(self, types: Mapping[str, Any]) -> None:
         self._types = types

@@ -1,4 +1,4 @@
-"""The delays of calls, and of the jobs that they make up."""
+"""Computes the percentiles of delay, for calls and for jobs of several calls."""
 
 import math
 from collections import Counter
@@ -81,10 +81,10 @@ class Answers:
 
 
 def read_answers(records: Records, by: str | None, workload: str | None) -> Answers:
-    return _Reader(records, by, workload).read()
+    return _DelayReader(records, by, workload).read()
 
 
-class _Reader:
+class _DelayReader:
     def __init__(self, records: Records, by: str | None, workload: str | None) -> None:
         self._records, self._by, self._workload = records, by, workload
         self._filter = [] if workload is None else ["workload = :workload"]

@@ -1,4 +1,4 @@
-"""Reading a 2^k r design from a campaign's results, or from any CSV file."""
+"""Reads a 2^k r design from a campaign's results, or from any CSV file."""
 
 import json
 import unicodedata

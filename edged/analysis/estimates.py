@@ -1,4 +1,4 @@
-"""How far the dispatchers' estimates were from what they then measured."""
+"""Compares the dispatchers' estimates with what they then measured."""
 
 import math
 from collections.abc import Iterator
@@ -57,11 +57,11 @@ class Estimates:
 def read_estimates(records: Records, by: str | None, workload: str | None) -> Estimates:
     """This may run in any thread."""
     with records.reopened() as own:
-        reader = _Reader(own, by, workload)
+        reader = _EstimateReader(own, by, workload)
         return Estimates(*reader.errors(), reader.sample())
 
 
-class _Reader:
+class _EstimateReader:
     def __init__(self, records: Records, by: str | None, workload: str | None) -> None:
         self._records, self._by, self._workload = records, by, workload
         self._groups = Labels()

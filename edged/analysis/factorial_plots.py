@@ -1,4 +1,4 @@
-"""Pictures of a 2^k r analysis, and the visual tests of what it assumes."""
+"""Plots the effects and residuals of a 2^k r analysis."""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""What all our pictures share: their look, their labels and how they are saved.
+"""Creates, styles, labels and saves the figures of all plots.
 
 A picture is as wide as one column of a paper, and nothing in it is told apart by colour alone.
 """

@@ -1,4 +1,4 @@
-"""The load of computers and dispatchers, and the traffic on links."""
+"""Reads the load of computers and dispatchers, and the traffic on links."""
 
 import math
 from collections import defaultdict

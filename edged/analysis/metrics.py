@@ -1,4 +1,4 @@
-"""One run as a flat set of numbers, for campaigns and comparisons."""
+"""Sums up one run as a flat set of numbers, for campaigns and comparisons."""
 
 from edged.analysis.summary import Group, Summary, summarise
 from edged.files.text import StrPath

@@ -1,4 +1,4 @@
-"""Pictures of a summary. Each function gives None if the records hold nothing for it."""
+"""Plots a summary. Each function returns None if the records hold nothing for it."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Opening a mix of databases, and deciding which of their rows count."""
+"""Opens a set of databases, and decides which of their rows count."""
 
 import math
 import os

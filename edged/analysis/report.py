@@ -1,14 +1,12 @@
-"""A summary as tables for people, and as CSV and JSON for programs."""
+"""Formats a summary as text tables, CSV and JSON."""
 
-import csv
 import dataclasses
-import io
 import math
 
 from edged.analysis.delays import Delays
 from edged.analysis.loads import Load
 from edged.analysis.summary import Group, Summary
-from edged.files.output import Table, printable, spreadsheet_text, to_json
+from edged.files.output import Table, csv_text, printable, spreadsheet_text, to_json
 
 NO_NAME = "(none)"
 _WHAT = {
@@ -198,15 +196,13 @@ def as_csv(summary: Summary) -> str:
         load = summary.loads.get(name) if summary.by == "computer" else None
         rows.append((summary.by, name, group, load.mean if load else math.nan))
     rows.append(("all", "", summary.total, summary.load))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["group", "name", "share", "load", *_figures(summary.total)])
+    lines: list[list[object]] = [["group", "name", "share", "load", *_figures(summary.total)]]
     for kind, name, group, mean_load in rows:
         share = group.calls.ok / (summary.total.calls.ok or math.nan)
         figures = [share, mean_load, *_figures(group).values()]
         cells = ["" if math.isnan(figure) else f"{figure:.12g}" for figure in figures]
-        writer.writerow([kind, spreadsheet_text(name), *cells])
-    return text.getvalue().removesuffix("\n")
+        lines.append([kind, spreadsheet_text(name), *cells])
+    return csv_text(lines).removesuffix("\n")
 
 
 def _figures(group: Group) -> dict[str, float]:

@@ -62,14 +62,13 @@ def mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
 
 def geometric_mean_interval(values: ArrayLike, confidence: float = 0.95) -> Interval:
     """The geometric mean, with a t interval on the logarithms."""
-    logs = mean_interval(_logarithms(values), confidence)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = mean_interval(np.log(_floats(values)), confidence)
     return Interval(math.exp(logs.value), math.exp(logs.low), math.exp(logs.high))
 
 
 def geometric_mean(values: ArrayLike) -> float:
-    logs = _logarithms(values)
-    with np.errstate(invalid="ignore"):
-        return math.exp(logs.mean()) if len(logs) else math.nan
+    return geometric_mean_interval(values).value
 
 
 def compare(candidate: ArrayLike, baseline: ArrayLike, confidence: float = 0.95) -> Comparison:
@@ -113,8 +112,3 @@ def share_above(values: ArrayLike, limit: float) -> float:
 
 def _floats(values: ArrayLike) -> Floats:
     return np.asarray(values, np.float64).ravel()
-
-
-def _logarithms(values: ArrayLike) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(_floats(values))

@@ -1,4 +1,4 @@
-"""A finished campaign, as its folder holds it."""
+"""Reads a finished campaign from its folder."""
 
 import itertools
 import json

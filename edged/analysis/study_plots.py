@@ -1,4 +1,4 @@
-"""Pictures of a campaign: metrics against factors, paired ratios, and distributions of delay."""
+"""Plots a campaign: metrics against factors, paired ratios, and distributions of delay."""
 
 import itertools
 import math

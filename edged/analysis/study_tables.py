@@ -1,4 +1,4 @@
-"""A campaign as tables: means, paired comparisons and the spread over users."""
+"""Tabulates a campaign: means, paired comparisons and the spread over users."""
 
 import math
 from collections import Counter

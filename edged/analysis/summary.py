@@ -1,4 +1,4 @@
-"""Everything that a report says, worked out from a set of databases."""
+"""Computes all the figures of a report from a set of databases."""
 
 import math
 from collections import defaultdict

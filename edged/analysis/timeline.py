@@ -1,4 +1,4 @@
-"""Delay over the course of a run, and what happened meanwhile."""
+"""Computes delay over the course of a run, and lists the events in it."""
 
 import tomllib
 from collections import Counter

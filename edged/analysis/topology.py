@@ -1,4 +1,4 @@
-"""A picture of a run's network, with the load of its computers and links."""
+"""Draws a run's network, with the load of its computers and links."""
 
 import math
 from typing import Any, TypeAlias

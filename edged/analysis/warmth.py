@@ -1,4 +1,4 @@
-"""Cold starts, and the memory that deployed lambdas held."""
+"""Counts cold starts, and the memory that deployed lambdas held."""
 
 import math
 from collections import defaultdict
@@ -22,7 +22,7 @@ _CHANGES = """
 """
 
 
-class Stay(NamedTuple):
+class WarmPeriod(NamedTuple):
     """A time for which a lambda held the same memory on a computer."""
 
     computer: str
@@ -33,7 +33,7 @@ class Stay(NamedTuple):
 
 
 @dataclass
-class Keeping:
+class WarmStats:
     """Of one computer, or of all together."""
 
     calls: int = 0
@@ -56,11 +56,11 @@ class Keeping:
 
 @dataclass
 class Warmth:
-    total: Keeping = field(default_factory=Keeping)
-    computers: dict[str, Keeping] = field(default_factory=dict)
+    total: WarmStats = field(default_factory=WarmStats)
+    computers: dict[str, WarmStats] = field(default_factory=dict)
     # Of the first run, in seconds from its beginning.
     span: tuple[float, float] = (0.0, 0.0)
-    stays: list[Stay] = field(default_factory=list, repr=False)
+    stays: list[WarmPeriod] = field(default_factory=list, repr=False)
     cold: list[tuple[float, str, str]] = field(default_factory=list, repr=False)  # A sample.
 
     def figures(self) -> dict[str, object]:
@@ -90,7 +90,7 @@ def read_warmth(records: Records) -> Warmth | None:
     """None where no deployed lambda ever ran."""
     if not records.query("SELECT 1 FROM warmth LIMIT 1"):
         return None
-    warmth, computers = Warmth(), defaultdict[str, Keeping](Keeping)
+    warmth, computers = Warmth(), defaultdict[str, WarmStats](WarmStats)
     for period in reversed(records.periods):
         for node, calls, cold, waited in period.query(_CALLS):
             for each in (computers[node], warmth.total):
@@ -111,7 +111,7 @@ def read_warmth(records: Records) -> Warmth | None:
     return warmth
 
 
-def _stays(period: Period) -> Iterator[Stay]:
+def _stays(period: Period) -> Iterator[WarmPeriod]:
     since: defaultdict[str, dict[str, tuple[float, int]]] = defaultdict(dict)
     changes = sorted(period.query(_CHANGES), key=lambda change: change[0])
     changes += [(period.end, node, None, 0) for node in {change[1] for change in changes}]
@@ -120,12 +120,14 @@ def _stays(period: Period) -> Iterator[Stay]:
             begin, held = since[node].pop(each, (0.0, 0))
             begin, end = max(begin, period.start), min(time, period.end)
             if held and begin < end:
-                yield Stay(node, each, begin - period.origin, end - period.origin, held)
+                yield WarmPeriod(node, each, begin - period.origin, end - period.origin, held)
         if memory:
             since[node][name] = time, memory
 
 
-def _weigh(stays: list[Stay], computers: dict[str, Keeping], total: Keeping, length: float) -> None:
+def _weigh(
+    stays: list[WarmPeriod], computers: dict[str, WarmStats], total: WarmStats, length: float
+) -> None:
     steps = [(stay.begin, stay.memory, stay.computer) for stay in stays]
     steps += [(stay.end, -stay.memory, stay.computer) for stay in stays]
     held: defaultdict[str | None, int] = defaultdict(int)

@@ -1,4 +1,4 @@
-"""A picture of what was warm where over time."""
+"""Plots which lambdas were warm on each computer over time."""
 
 from collections import defaultdict
 
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edged.analysis.columns import Array
 from edged.analysis.figures import add_legend, label, new_figure, styled
 from edged.analysis.summary import Summary
-from edged.analysis.warmth import Stay
+from edged.analysis.warmth import WarmPeriod
 
 _BINS = 600
 _MOST_COMPUTERS = 8
@@ -55,14 +55,14 @@ def warm_over_time(summary: Summary) -> Figure | None:
     return figure
 
 
-def _warmest(stays: list[Stay], key: str) -> list[str]:
+def _warmest(stays: list[WarmPeriod], key: str) -> list[str]:
     times = defaultdict[str, float](float)
     for stay in stays:
         times[getattr(stay, key)] += stay.end - stay.begin
     return sorted(times, key=lambda each: (-times[each], each))
 
 
-def _coverage(stay: Stay, edges: Array) -> tuple[int, Array]:
+def _coverage(stay: WarmPeriod, edges: Array) -> tuple[int, Array]:
     """The first bin that a stay touches, and its share of that one and of each that follows."""
     first = max(0, int(np.searchsorted(edges, stay.begin, "right")) - 1)
     touched = edges[first : int(np.searchsorted(edges, stay.end)) + 1]

@@ -1,4 +1,4 @@
-"""An asyncio loop's timers and transports, in the shapes that the wire's classes expect."""
+"""Adapts asyncio's timers and transports to the interfaces that the wire protocol uses."""
 
 import asyncio
 import os
@@ -67,14 +67,6 @@ class _Adapter(asyncio.Protocol):
         self._transport.abort()
 
 
-class _Attempt:
-    def __init__(self, task: asyncio.Task[None]) -> None:
-        self._task = task
-
-    def cancel(self) -> None:
-        self._task.cancel()
-
-
 def connector(address: str, tls: ssl.SSLContext | None) -> Connector:
     """Raises EdgedError if the address makes no sense."""
     place = _place(address)
@@ -89,7 +81,7 @@ def connector(address: str, tls: ssl.SSLContext | None) -> Connector:
         except (OSError, ValueError) as error:
             failed(_cause(error, bool(tls)))
 
-    return lambda connection, failed: _Attempt(asyncio.create_task(attempt(connection, failed)))
+    return lambda connection, failed: asyncio.create_task(attempt(connection, failed))
 
 
 def tls_context(ca: str | None, cert: str | None, key: str | None) -> ssl.SSLContext | None:

@@ -38,14 +38,14 @@ class BlockingClient:
     def submit(
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> Future[Result]:
-        """As `call`, without waiting. Cancelling the future withdraws the call."""
+        """As `call`, without waiting. Cancelling the future cancels the call."""
         data = make_request(name, data, timeout).input  # Copied now, if it could change.
         return self._schedule(partial(self._client.call, name, data, timeout=timeout, retry=retry))
 
     def stream(
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> Generator[bytes, None, None]:
-        """The output in pieces, as it is made. Leaving the loop withdraws the call."""
+        """The output in chunks, as it is made. Leaving the loop cancels the call."""
 
         async def begin() -> AsyncGenerator[bytes, None]:
             return self._client.stream(name, data, timeout=timeout, retry=retry)

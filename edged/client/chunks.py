@@ -1,4 +1,4 @@
-"""A stream's pieces, kept until the application asks for them. Credit bounds how many there are."""
+"""Buffers a stream's chunks until the application reads them, under flow control."""
 
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -35,7 +35,7 @@ class _Inbox:
 async def chunks(
     core: Core, request: Request, retry: bool, signal: Signal
 ) -> AsyncGenerator[bytes, None]:
-    """Closing the generator withdraws the call."""
+    """Closing the generator cancels the call."""
     request.outlet = inbox = _Inbox(core)
     call = core.start(request, retry, inbox.wake)
     try:

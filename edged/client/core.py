@@ -1,4 +1,4 @@
-"""What the three clients share: checking a call, numbering it, and recording how it ended."""
+"""Checks, numbers and records the calls of all three clients."""
 
 import atexit
 from collections.abc import Callable
@@ -53,11 +53,13 @@ class Core:
             atexit.register(self.flush)
         self._opened = True
 
-    def start(self, request: Request, retry: bool, done: Callable[["Call"], object]) -> "Call":
+    def start(
+        self, request: Request, retry: bool, done: Callable[["ClientCall"], object]
+    ) -> "ClientCall":
         """Call `done` once, perhaps before returning, unless the result is cancelled first."""
         self.open()
         request.call_id = next(self._ids)
-        call = Call(self, request, done)
+        call = ClientCall(self, request, done)
         call.ticket = self.handler.handle(request, call.answered, retry)
         return call
 
@@ -68,10 +70,12 @@ class Core:
             atexit.unregister(self.flush)
 
 
-class Call:
+class ClientCall:
     __slots__ = ("_core", "_done", "_request", "_started", "delay", "response", "ticket")
 
-    def __init__(self, core: Core, request: Request, done: Callable[["Call"], object]) -> None:
+    def __init__(
+        self, core: Core, request: Request, done: Callable[["ClientCall"], object]
+    ) -> None:
         self._core = core
         self._request = request
         self._done = done

@@ -1,4 +1,4 @@
-"""One `Handler` over several dispatchers. It keeps deadlines, and moves on when one fails."""
+"""Sends each call to one of several dispatchers, enforces its deadline, and fails over."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -19,7 +19,7 @@ _MAY_SUCCEED_ELSEWHERE = {Code.UNAVAILABLE, Code.UNKNOWN_LAMBDA, Code.UNAUTHORIZ
 _CLOSED = "the client is closed"
 
 
-class _Call:
+class _FailoverCall:
     def __init__(self, failover: "Failover", request: Request, reply: Reply) -> None:
         seconds = failover._clock.seconds
         self.failover = failover
@@ -87,7 +87,7 @@ class Failover:
         self._soft = soft
         self._by_estimate = by_estimate and several
         self._clock = wire.clock
-        self._deadlines: Deadlines[_Call] = Deadlines(wire.clock)
+        self._deadlines: Deadlines[_FailoverCall] = Deadlines(wire.clock)
         self.calls = self._deadlines.pending
         self._connected = False
         self._closed = False
@@ -107,7 +107,7 @@ class Failover:
         if not request.timeout:
             request.timeout, request.soft = self._timeout, self._soft or request.outlet is not None
         request.no_retry |= not retry
-        call = _Call(self, request, reply)
+        call = _FailoverCall(self, request, reply)
         self.calls[call] = None
         if call.deadline < self._deadlines.due:
             self._deadlines.wake_by(call.deadline)
@@ -128,7 +128,7 @@ class Failover:
         for route in self.routes:
             route.link.close()
 
-    def _choose(self, call: _Call) -> None:
+    def _choose(self, call: _FailoverCall) -> None:
         untried = [route for route in self.routes if route not in call.failures]
         healthy = [route for route in untried if route.healthy]
         if not healthy:
@@ -144,7 +144,7 @@ class Failover:
         else:
             self._send_late(call, healthy[0])
 
-    def _send_late(self, call: _Call, route: Route) -> None:
+    def _send_late(self, call: _FailoverCall, route: Route) -> None:
         call.request.timeout = call.deadline - self._clock.seconds()
         if call.request.timeout > 0:
             self._send(call, route)
@@ -152,13 +152,13 @@ class Failover:
             call.route = None
             call.expire()
 
-    def _send(self, call: _Call, route: Route) -> None:
+    def _send(self, call: _FailoverCall, route: Route) -> None:
         call.route = route
         ticket = route.link.handle(call.request, call.answered)
         if ticket is not None:  # Otherwise it is answered, and a retry may hold a ticket.
             call.ticket = ticket
 
-    def _failed(self, call: _Call, response: Response) -> None:
+    def _failed(self, call: _FailoverCall, response: Response) -> None:
         began = call.monitor is not None and call.monitor.opened_at is not None
         if response.code not in _MAY_SUCCEED_ELSEWHERE or response.final or began:
             call.fail(response)
@@ -166,7 +166,7 @@ class Failover:
         assert call.route is not None
         call.failures[call.route] = response
         if response.code is Code.UNAVAILABLE and not response.status:
-            call.route.doubt()
+            call.route.mark_unhealthy()
         if len(call.failures) == len(self.routes):
             call.fail(_combined(call.failures))
         elif _may_have_run(call.request, response) and not self._may_repeat(call):
@@ -176,7 +176,7 @@ class Failover:
             self.resent += 1
             self._choose(call)
 
-    def _may_repeat(self, call: _Call) -> bool:
+    def _may_repeat(self, call: _FailoverCall) -> bool:
         request = call.request
         return not (request.no_retry or any(request.name in r.no_retry for r in self.routes))
 

@@ -7,7 +7,7 @@ from typing import Self, Unpack
 from edged.calls import Request
 from edged.client.asyncio_io import connector, loop_clock, tls_context
 from edged.client.chunks import chunks
-from edged.client.core import Call, Core, Input, make_request
+from edged.client.core import ClientCall, Core, Input, make_request
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.errors import EdgedError
@@ -32,7 +32,7 @@ def _signal() -> tuple[Awaitable[object], Callable[[], object]]:
 
 
 class AsyncClient:
-    """Connects at the first call. Cancelling the task that awaits a call withdraws the call."""
+    """Connects at the first call. Cancelling the task that awaits a call cancels the call."""
 
     def __init__(self, dispatchers: Addresses = None, **options: Unpack[Options]) -> None:
         self._core = asyncio_core(Settings(dispatchers, **options))
@@ -47,7 +47,7 @@ class AsyncClient:
     def stream(
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> AsyncGenerator[bytes, None]:
-        """The output in pieces, as it is made. Leaving the loop withdraws the call."""
+        """The output in chunks, as it is made. Leaving the loop cancels the call."""
         self._own_loop()
         return chunks(self._core, make_request(name, data, timeout), retry, _signal)
 
@@ -68,8 +68,8 @@ class AsyncClient:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def _finish(self, request: Request, retry: bool) -> Call:
-        def done(_: Call) -> None:
+    async def _finish(self, request: Request, retry: bool) -> ClientCall:
+        def done(_: ClientCall) -> None:
             if not ended.cancelled():
                 ended.set_result(None)
 

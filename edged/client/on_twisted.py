@@ -8,7 +8,7 @@ from twisted.internet.threads import deferToThreadPool
 
 from edged.calls import Request
 from edged.client.chunks import chunks
-from edged.client.core import Call, Core, Input, make_request
+from edged.client.core import ClientCall, Core, Input, make_request
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.net.wire.connect import connector
@@ -30,7 +30,7 @@ def _signal() -> tuple[Awaitable[object], Callable[[], object]]:
 
 
 class Client:
-    """Connects at the first call. Cancelling a call's Deferred withdraws the call."""
+    """Connects at the first call. Cancelling a call's Deferred cancels the call."""
 
     def __init__(
         self, dispatchers: Addresses = None, *, reactor: Any = None, **options: Unpack[Options]
@@ -46,19 +46,21 @@ class Client:
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> Deferred[Result]:
         """Run a lambda. Without `retry`, a call that may have run is never sent again."""
-        return self._start(lambda: make_request(name, data, timeout), retry, Call.result)
+        return self._start(lambda: make_request(name, data, timeout), retry, ClientCall.result)
 
     def stream(
         self, name: str, data: Input = b"", *, timeout: float | None = None, retry: bool = True
     ) -> AsyncGenerator[bytes, None]:
-        """The output in pieces, as it is made. Leaving the loop withdraws the call."""
+        """The output in chunks, as it is made. Leaving the loop cancels the call."""
         return chunks(self._core, make_request(name, data, timeout), retry, _signal)
 
     def estimate(
         self, name: str, data: Input = b"", *, timeout: float | None = None
     ) -> Deferred[float]:
         """The seconds that the dispatcher expects this call to take. Nothing is run."""
-        return self._start(lambda: make_request(name, data, timeout, dry=True), True, Call.estimate)
+        return self._start(
+            lambda: make_request(name, data, timeout, dry=True), True, ClientCall.estimate
+        )
 
     def close(self) -> Deferred[None]:
         """Fail the calls in flight, hang up, and write the last rows."""
@@ -74,9 +76,9 @@ class Client:
         await self.close()
 
     def _start(
-        self, make: Callable[[], Request], retry: bool, value_of: Callable[[Call], T]
+        self, make: Callable[[], Request], retry: bool, value_of: Callable[[ClientCall], T]
     ) -> Deferred[T]:
-        def done(call: Call) -> None:
+        def done(call: ClientCall) -> None:
             if error := call.error():
                 outcome.errback(error)
             else:

@@ -1,4 +1,4 @@
-"""Asking several dispatchers how long a call would take, and naming the quickest."""
+"""Asks several dispatchers how long a call would take, and picks the quickest."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -51,7 +51,7 @@ class Poll:
                 grace = min(response.estimate, LONGEST_GRACE)
                 self._timer = self._clock.callLater(grace, self._waited)
         elif response.code is Code.UNAVAILABLE:
-            route.doubt()
+            route.mark_unhealthy()
         if not self._unanswered:
             self._choose()
 

@@ -1,4 +1,4 @@
-"""What a call gives an application: a result, or the exception for its code."""
+"""Defines the result of a call, and an exception for each kind of failure."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""What a client knows of one dispatcher: whether to trust it, and what it must not repeat."""
+"""Tracks one dispatcher's health, and the timeouts and retry rules of its lambdas."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,7 @@ class Route(Observer):
         if kind == "announcement":
             self._learn(frame.announcement)
 
-    def doubt(self) -> None:
+    def mark_unhealthy(self) -> None:
         """It answers but cannot serve: it is draining, starting, or cut off from its computers."""
         self.healthy = False
         self._recheck_at = self._seconds() + RECHECK_INTERVAL
@@ -40,7 +40,7 @@ class Route(Observer):
     def recheck(self, name: str) -> None:
         """Ask now and then with a dry call, so that no real one is put at risk."""
         if self.link.up and not self.link.in_flight and self._seconds() >= self._recheck_at:
-            self.doubt()
+            self.mark_unhealthy()
             self.link.handle(Request(name, b"", 0, dry=True), self._rechecked)
 
     def _rechecked(self, response: Response) -> None:

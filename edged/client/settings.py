@@ -1,4 +1,4 @@
-"""The arguments that every kind of client takes, and where their defaults come from."""
+"""Defines and checks the options of all three clients."""
 
 import math
 import os

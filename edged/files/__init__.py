@@ -1,1 +1,1 @@
-"""Reading users' files as people and their programs save them."""
+"""Reads users' files, whatever program saved them, and writes results."""

@@ -1,13 +1,19 @@
-"""Tables as CSV and as LaTeX."""
+"""Exports tables as CSV and as LaTeX."""
 
-import csv
-import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from edged.errors import EdgedError
-from edged.files.output import MARK, Table, folder_for, printable, spreadsheet_text, write_file
+from edged.files.output import (
+    MARK,
+    Table,
+    csv_text,
+    folder_for,
+    printable,
+    spreadsheet_text,
+    write_file,
+)
 from edged.files.text import StrPath
 
 _NUMBER = re.compile(r"[+-]?(\d{1,3}(,\d{3})+|\d+)(\.\d+)?(e[+-]?\d+)?%?|-inf")
@@ -28,10 +34,8 @@ _SPECIAL = re.compile("|".join(map(re.escape, _LATEX)))
 
 
 def as_csv(table: Table) -> str:
-    text = io.StringIO()
     rows = table.exact or [table.header, *table.rows]
-    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-    return text.getvalue()
+    return csv_text(map(_csv_cell, row) for row in rows)
 
 
 def _csv_cell(cell: str) -> str:

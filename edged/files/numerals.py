@@ -1,4 +1,4 @@
-"""Numbers as they are written in different countries."""
+"""Parses numbers with either decimal mark, and with separators of thousands."""
 
 import math
 import re

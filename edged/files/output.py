@@ -1,8 +1,10 @@
-"""Writing results so that names stay text and nobody's file is lost."""
+"""Writes results safely: it escapes users' text, and overwrites only edged's own files."""
 
+import csv
+import io
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,6 +48,12 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 def to_json(value: object) -> str:
     """Strict JSON, in which NaN is null and infinity is "inf"."""
     return json.dumps(_finite(value), indent=2, allow_nan=False)
@@ -71,7 +79,7 @@ def check_replaceable(path: StrPath) -> None:
 
 
 def folder_for(what: str, path: StrPath) -> Path:
-    if Path(path).is_file():
+    if Path(path).exists() and not Path(path).is_dir():
         raise EdgedError(f"{path} is a file: name a folder for {what}")
     return Path(path)
 

@@ -1,4 +1,4 @@
-"""Typed settings from TOML, with errors that name the file, the key and the fix."""
+"""Reads typed settings from TOML, with errors that name the file, the key and the fix."""
 
 import difflib
 import math
@@ -101,6 +101,12 @@ class Section:
                 raise self.error(f"unknown key; {suggestion(key, keys)}", key)
         return self
 
+    def refuse(self, reason: str, *keys: str) -> None:
+        """Refuse these keys, which do not apply here."""
+        for key in keys:
+            if key in self.table:
+                raise self.error(f"remove it: {reason}", key)
+
     def get(self, key: str, convert: Callable[[Any], T], default: D | Required = REQUIRED) -> T | D:
         """A value through `convert`, whose EdgedError gains the file and the key."""
         if key not in self.table:
@@ -157,9 +163,9 @@ class Section:
     def rate(self, key: str, default: D | Required = REQUIRED, **limits: float) -> float | D:
         return self.get(key, lambda value: within(units.rate(value), **limits), default)
 
-    def section(self, key: str, *, required: bool = False) -> "Section":
-        """A table within this one; an empty one if it is absent and not required."""
-        table: dict[str, Any] = self.get(key, _as_table, REQUIRED if required else {})
+    def section(self, key: str) -> "Section":
+        """A table within this one; an empty one if it is absent."""
+        table: dict[str, Any] = self.get(key, _as_table, {})
         return Section(table, self.file, self._path_of(key))
 
     def sections(self, key: str) -> list["Section"]:

@@ -1,4 +1,4 @@
-"""Rows of CSV files, whichever spreadsheet or country they come from."""
+"""Reads CSV files, detecting their delimiter and decimal mark."""
 
 import csv
 import itertools

@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""Decodes users' text files, detecting their encoding and gzip."""
 
 import codecs
 import gzip

@@ -1,4 +1,4 @@
-"""Quantities with units, as seconds, bytes, bits a second and kilometres.
+"""Parses quantities with units into seconds, bytes, bits a second and kilometres.
 
 Each parser takes a number, which is in that base unit, or text such as "100 us" or "1,5 GB".
 """

@@ -1,4 +1,4 @@
-"""Reading the answer of a `faces` or `eyes` lambda, and cutting its faces out of the picture."""
+"""Parses the answer of a `faces` or `eyes` lambda, and crops its faces from the picture."""
 
 import functools
 import importlib

@@ -1,9 +1,11 @@
+import asyncio
 import io
 import itertools
 import json
 import math
 import statistics
 from random import Random
+from types import SimpleNamespace
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,7 +15,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from edged.calls import OK, Code, Response
 from edged.calls.arrivals import gaps
-from edged.cli.call.detection import Detector
+from edged.cli.call.detection import detect
 from edged.cli.call.histogram import Histogram
 from edged.cli.call.load_generator import Generator, Load
 from edged.errors import EdgedError
@@ -131,7 +133,7 @@ class Detecting(SynchronousTestCase):
     faces = Rectangle(100, 20, 40, 40), Rectangle(10, 50, 30, 30)
 
     def setUp(self):
-        self.clock, self.recorder, self.found = Clock(), MemoryRecorder(), []
+        self.clock, self.recorder = Clock(), MemoryRecorder()
         self.picture = picture_on_its_side((160, 100), self.faces[0])
         eye = Response(OK, output(Rectangle(5, 6, 7, 8)))
         self.script = [(1, Response(OK, output(*self.faces))), (3, eye), (2, eye)]
@@ -142,14 +144,25 @@ class Detecting(SynchronousTestCase):
         delay, response = self.script.pop(0)
         return self.clock.callLater(delay, reply, response)
 
-    def detect(self, **settings):
-        detector = Detector(self, self.clock, recorder=self.recorder, **settings)
-        return detector.detect(self.picture, self.found.append)
+    def start(self):
+        record = self.recorder.sink("calls")
+        core = SimpleNamespace(handler=self, clock=self.clock, record=record, name="me")
+        return asyncio.create_task(detect(core, self.picture, "faces", "eyes"))
+
+    async def settle(self):
+        for _ in range(10):
+            await asyncio.sleep(0)
+
+    async def detect(self):
+        task = self.start()
+        while not task.done():
+            if self.clock.getDelayedCalls():
+                self.clock.advance(1)
+            await self.settle()
+        return task.result()
 
     def test_eyes_are_sought_in_all_faces_at_once_and_mapped_back(self):
-        self.detect()
-        run_until(self.clock, 10)
-        [found] = self.found
+        found = asyncio.run(self.detect())
         self.assertEqual((found.code, found.delay), (OK, 4))
         self.assertEqual([f.eyes for f in found.faces], [((105, 26, 7, 8),), ((15, 56, 7, 8),)])
         first_crop = Image.open(io.BytesIO(self.requests[1].input))
@@ -161,19 +174,22 @@ class Detecting(SynchronousTestCase):
 
     def test_one_failure_fails_the_job_at_its_last_reply(self):
         self.script[2] = 2, Response(Code.OVERLOADED, message="full")
-        self.detect()
-        run_until(self.clock, 10)
-        [found] = self.found
+        found = asyncio.run(self.detect())
         self.assertEqual((found.code, found.message, found.delay), (Code.OVERLOADED, "full", 4))
 
-    def test_a_job_cancelled_while_it_crops_sends_nothing_more(self):
-        offloaded = []
-        self.handle = lambda request, reply: reply(self.script.pop(0)[1])
-        job = self.detect(offload=lambda *pair: offloaded.append(pair))
-        job.cancel()
-        [(work, done)] = offloaded
-        done(work())
-        self.assertEqual((self.found, len(self.script)), ([], 2))
+    def test_a_cancelled_job_cancels_its_call_and_sends_nothing_more(self):
+        async def cancel_after(seconds):
+            task = self.start()
+            await self.settle()
+            self.clock.advance(seconds)
+            await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task])
+
+        for seconds in (0, 1):  # Before the faces are found, and just after.
+            self.setUp()
+            asyncio.run(cancel_after(seconds))
+            self.assertEqual((len(self.requests), self.clock.getDelayedCalls()), (1, []))
 
     def test_a_huge_picture_is_cropped_reduced_and_mapped_back_whole(self):
         face = Rectangle(3000, 1000, 800, 800)

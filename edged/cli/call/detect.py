@@ -3,12 +3,10 @@
 import argparse
 import asyncio
 import json
-from collections.abc import Callable
-from typing import Any
 
 from edged.calls import OK
 from edged.cli import flags
-from edged.cli.call.detection import EYES_LAMBDA, FACE_LAMBDA, Detection, Detector
+from edged.cli.call.detection import EYES_LAMBDA, FACE_LAMBDA, Detection, detect
 from edged.client.core import Core, make_request
 from edged.client.on_asyncio import asyncio_core, close_core
 from edged.client.settings import Settings
@@ -48,27 +46,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 async def _detect(core: Core, picture: bytes, arguments: argparse.Namespace) -> Detection:
-    loop = asyncio.get_running_loop()
-
-    def offload(work: Callable[[], Any], done: Callable[[Any], None]) -> None:
-        loop.run_in_executor(None, work).add_done_callback(lambda future: done(future.result()))
-
-    detector = Detector(
-        core.handler,
-        core.clock,
-        arguments.face_lambda,
-        arguments.eyes_lambda if arguments.eyes else None,
-        offload=offload,
-        recorder=core.recorder,
-        client=core.name,
-    )
     core.open()
-    found: asyncio.Future[Detection] = loop.create_future()
-    job = detector.detect(picture, found.set_result)
+    eyes_lambda = arguments.eyes_lambda if arguments.eyes else None
     try:
-        return await asyncio.shield(found)
+        return await detect(core, picture, arguments.face_lambda, eyes_lambda)
     finally:
-        job.cancel()
         await close_core(core)
 
 

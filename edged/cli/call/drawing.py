@@ -1,4 +1,4 @@
-"""A picture with its faces and eyes outlined."""
+"""Draws the outlines of faces and eyes on a picture."""
 
 import io
 from collections.abc import Iterable

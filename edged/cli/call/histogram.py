@@ -1,4 +1,4 @@
-"""Counting the outcomes of any number of calls in bounded memory."""
+"""Counts the outcomes and delays of any number of calls in bounded memory."""
 
 import math
 from collections import Counter, defaultdict

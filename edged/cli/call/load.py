@@ -21,6 +21,7 @@ from edged.daemon.precise_clock import precise_clock
 from edged.errors import EdgedError
 from edged.files import units
 from edged.files.numerals import parse_number
+from edged.files.output import to_json
 
 DEFAULT_DURATION = 10.0
 DEFAULT_SIZE = 100
@@ -74,7 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
     session = _Session(reactor, core, generator, arguments.allow_failures)
     session.run()
     figures = load_summary.figures(generator, session.cpu_time, core)
-    print(load_summary.as_json(figures) if arguments.json else load_summary.as_text(figures))
+    print(to_json(figures) if arguments.json else load_summary.as_text(figures))
     sys.stdout.flush()
     for warning in figures["warnings"]:
         print(f"edged: warning: {warning}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""A stream of calls over any handler and clock. A delay counts from when its call was due."""
+"""Generates the calls of `edged load`. A delay counts from when its call was due."""
 
 import bisect
 import math
@@ -30,7 +30,7 @@ class Load:
     pause: float = 0.0  # After each answer, in a closed loop.
     duration: float = math.inf
     calls: float = math.inf
-    warm_up: float = 0.0  # Calls due this early are left out of `tally`.
+    warm_up: float = 0.0  # Calls due this early are left out of `histogram`.
     seed: int = 0
 
 

@@ -1,11 +1,11 @@
-"""The figures of an `edged load` run, for programs and for people."""
+"""Computes and formats the figures of an `edged load` run."""
 
 import math
 from typing import Any
 
 from edged.cli.call.load_generator import LATE, Generator
-from edged.cli.flags import safe
 from edged.client.core import Core
+from edged.files.output import printable
 
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9}
 _LATE_SHARE = 0.01  # From here on, lateness shows in the 99th percentile.
@@ -51,12 +51,6 @@ def figures(generator: Generator, cpu_time: float, core: Core) -> dict[str, Any]
     }
 
 
-def as_json(figures: dict[str, Any]) -> str:
-    from edged.files.output import to_json
-
-    return to_json(figures)
-
-
 def as_text(figures: dict[str, Any]) -> str:
     ok, delay = figures["ok"], figures["delay"]
     failures = ", ".join(f"{count} {code}" for code, count in figures["failures"].items())
@@ -69,7 +63,9 @@ def as_text(figures: dict[str, Any]) -> str:
         lines.append(f"  delay ms  {_row(delay, '', *PERCENTILES, 'max', 'mean')}")
         if failures:
             lines.append(f"  of all    {_row(delay, '_all', *PERCENTILES)}")
-        shares = [f"{safe(name)} {count / ok:.0%}" for name, count in figures["responders"].items()]
+        shares = [
+            f"{printable(name)} {count / ok:.0%}" for name, count in figures["responders"].items()
+        ]
         more = ", ..." if len(shares) > _NAMED_RESPONDERS else ""
         lines.append(f"  answered  {', '.join(shares[:_NAMED_RESPONDERS])}{more}")
     return "\n".join(lines)

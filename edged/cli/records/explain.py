@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from edged.analysis.call_trace import Attempt, CallTrace, stories
+from edged.analysis.call_trace import Attempt, CallTrace, trace_call
 from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files.output import Table, printable, to_json
@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     text = arguments.call_id.strip()
     if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 2**63):
         raise EdgedError(f"{quoted(text)} is not a call's identifier, which is up to 19 digits")
-    found = stories(int(text), arguments.databases)
+    found = trace_call(int(text), arguments.databases)
     if not found:
         raise EdgedError(
             f"these databases have no row of call {text}; a daemon writes none for a call that it"
