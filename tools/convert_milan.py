@@ -7,7 +7,7 @@ from pathlib import Path
 from edged.errors import EdgedError
 from edged.lab.milan.city import SLOTS, time_of_day
 from edged.lab.milan.times import parse_moment
-from edged.lab.milan.wide import ASSUMED_START, read_wide
+from tools.milan_wide import ASSUMED_START, read_wide
 
 
 def convert(wide: Path, out: Path, start: int) -> int:

@@ -7,13 +7,14 @@ import argparse
 
 import numpy as np
 
+from edged.analysis.statistics import Floats
 from edged.errors import EdgedError
 from edged.files.output import Table
 from edged.lab.milan import read_city, synthetic_city
 from edged.lab.milan.city import CELLS, SIDE, SLOTS
-from edged.lab.milan.synthetic import Floats, Model, daily_curve, harmonics
+from edged.lab.milan.synthetic import Model, daily_curve, harmonics
 from edged.lab.milan.times import parse_moment
-from edged.lab.milan.wide import ASSUMED_START, read_wide
+from tools.milan_wide import ASSUMED_START, read_wide
 
 HARMONICS = 3
 DISTANCES = (1, 2, 3, 5, 10)

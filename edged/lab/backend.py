@@ -1,12 +1,12 @@
-"""What a backend must do, and where each one is found."""
+"""Defines the interface of a backend, and loads one by its name."""
 
-import pkgutil
 from typing import Protocol
 
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.lab.model import Scenario
 from edged.lab.results import Results
+from edged.system import plugins
 
 # Imported only when asked for, so that `sim` needs neither a reactor nor Mininet.
 BACKENDS = {
@@ -35,5 +35,5 @@ class Backend(Protocol):
 def load_backend(name: str) -> Backend:
     if name not in BACKENDS:
         raise EdgedError(f"there is no backend {name!r}; {suggestion(name, BACKENDS)}")
-    backend: Backend = pkgutil.resolve_name(BACKENDS[name])()
+    backend: Backend = plugins.load(BACKENDS[name])()
     return backend

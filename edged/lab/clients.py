@@ -1,7 +1,7 @@
-"""A scenario's clients, making their calls over any clock and any connections."""
+"""Makes a scenario's calls, in virtual or real time, and records them."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +24,7 @@ _IDS_A_CLIENT = _IDS_A_JOB << 32
 
 
 @dataclass(slots=True)
-class _Job:
+class _CallChain:
     client: str
     workload: Workload | Replay
     node: str
@@ -39,10 +39,10 @@ class _Job:
     operations: float | None = None  # As a trace recorded them.
 
 
-class _Call:
+class _SentCall:
     __slots__ = ("clients", "deadline", "due", "id", "job", "name", "size", "ticket")
 
-    def __init__(self, clients: "Clients", job: _Job, request: Request, due: float) -> None:
+    def __init__(self, clients: "Clients", job: _CallChain, request: Request, due: float) -> None:
         self.clients = clients
         self.job = job
         self.due = due
@@ -62,11 +62,10 @@ class _Call:
 
 
 class Clients:
-    """Makes the calls of `nodes`, by default all, and records them in `calls`.
+    """Makes a scenario's calls, and records them in `calls`.
 
     `connect` gives the handler through which a node reaches its dispatcher, and is called once for
-    each node, at once. Real time needs `payloads`. Processes that split the nodes between them
-    make, together, the calls that one would.
+    each node, at once. Real time needs `payloads`.
     """
 
     def __init__(
@@ -75,7 +74,6 @@ class Clients:
         clock: Clock,
         connect: Callable[[str], Handler],
         recorder: Recorder,
-        nodes: Collection[str] | None = None,
         payloads: bool = False,
     ) -> None:
         self.sent = 0
@@ -84,12 +82,10 @@ class Clients:
         self._scenario = scenario
         self._clock = clock
         self._seconds = clock.seconds
-        self._handlers = {
-            node: connect(node) for node in scenario.dispatcher_of if nodes is None or node in nodes
-        }
+        self._handlers = {node: connect(node) for node in scenario.dispatcher_of}
         self._record = recorder.sink("calls")
         self._payloads = payloads
-        self._deadlines: Deadlines[_Call] = Deadlines(clock)
+        self._deadlines: Deadlines[_SentCall] = Deadlines(clock)
         self._traces = {
             workload.name: _begun(recorded_calls(scenario, workload))
             for workload in scenario.workloads
@@ -110,8 +106,6 @@ class Clients:
                 continue
             for plan in plans(self._scenario, workload):
                 first_id = next(first_ids)
-                if plan.node is not None and plan.node not in self._handlers:
-                    continue
                 if workload.arrivals == "closed":
                     self._begin(plan.start, self._loop, self._closed_loop(plan, first_id))
                 else:
@@ -119,45 +113,45 @@ class Clients:
         self._finished_one()
 
     def _begin(
-        self, start: float, step: Callable[[Iterator[_Job]], None], jobs: Iterator[_Job]
+        self, start: float, step: Callable[[Iterator[_CallChain]], None], jobs: Iterator[_CallChain]
     ) -> None:
         self._unfinished += 1
         # A little early, so that seeding its streams does not make the first call late.
         self._clock.callLater(max(0.0, self._epoch + start - 0.5 - self._seconds()), step, jobs)
 
-    def _replayed(self, workload: Replay, first_id: int) -> Iterator[_Job]:
+    def _replayed(self, workload: Replay, first_id: int) -> Iterator[_CallChain]:
         calls = enumerate(self._traces.pop(workload.name), start=first_id)
         for call_id, (due, client, node, name, size, operations) in calls:
-            yield _Job(client, workload, node, due, call_id, name, size, operations=operations)
+            yield _CallChain(
+                client, workload, node, due, call_id, name, size, operations=operations
+            )
 
-    def _open_loop(self, plan: Plan, first_id: int) -> Iterator[_Job]:
+    def _open_loop(self, plan: Plan, first_id: int) -> Iterator[_CallChain]:
         make = self._job_maker(plan, "")
         for count, (due, node) in enumerate(due_calls(self._scenario, plan)):
             yield make(node, due, first_id + count * _IDS_A_JOB)
 
-    def _closed_loop(self, plan: Plan, first_id: int) -> Iterator[_Job]:
+    def _closed_loop(self, plan: Plan, first_id: int) -> Iterator[_CallChain]:
         """To be asked for a job only when the one before has ended."""
         nodes, pause = (
             plan.workload.nodes if plan.node is None else (plan.node,),
             plan.workload.interval,
         )
-        # Each node has its own ids and sizes, since another process may serve the next node.
         streams = {
             node: (
                 self._job_maker(plan, node),
                 itertools.count(first_id + index * _IDS_A_JOB, len(nodes) * _IDS_A_JOB),
             )
             for index, node in enumerate(nodes)
-            if node in self._handlers
         }
         ready = 0.0
         for begin, end, node in stays(self._scenario, plan):
-            while node in streams and max(begin, ready) < end:
+            while max(begin, ready) < end:
                 make, ids = streams[node]
                 yield make(node, max(begin, ready), next(ids))
                 ready = self._seconds() - self._epoch + pause
 
-    def _job_maker(self, plan: Plan, stream: str) -> Callable[[str, float, int], _Job]:
+    def _job_maker(self, plan: Plan, stream: str) -> Callable[[str, float, int], _CallChain]:
         workload, name = plan.workload, plan.name
         sizes, then = workload.sizes, workload.then
         draw = size_drawer(
@@ -168,8 +162,8 @@ class Clients:
             random = self._scenario.random("follow-ups", name, stream)
             draws_next = [size_drawer(then.sizes, random)] * then.count
 
-        def make(node: str, due: float, call_id: int) -> _Job:
-            job = _Job(name, workload, node, due, call_id, workload.lambda_name, draw())
+        def make(node: str, due: float, call_id: int) -> _CallChain:
+            job = _CallChain(name, workload, node, due, call_id, workload.lambda_name, draw())
             if sizes.pictures:
                 job.picture, job.size = sizes.pictures[job.size], sizes.choices[job.size]
             if then:
@@ -178,17 +172,17 @@ class Clients:
 
         return make
 
-    def _send_next(self, jobs: Iterator[_Job], job: _Job | None = None) -> None:
+    def _send_next(self, jobs: Iterator[_CallChain], job: _CallChain | None = None) -> None:
         if job is not None:
             self._start_job(job)
-        for job in jobs:
-            if job.node in self._handlers:
-                wait = self._epoch + job.due - self._seconds()
-                self._clock.callLater(wait if wait > 0.0 else 0.0, self._send_next, jobs, job)
-                return
-        self._finished_one()
+        job = next(jobs, None)
+        if job is None:
+            self._finished_one()
+        else:
+            wait = self._epoch + job.due - self._seconds()
+            self._clock.callLater(wait if wait > 0.0 else 0.0, self._send_next, jobs, job)
 
-    def _loop(self, jobs: Iterator[_Job]) -> None:
+    def _loop(self, jobs: Iterator[_CallChain]) -> None:
         job = next(jobs, None)
         if job is None:
             self._finished_one()
@@ -197,7 +191,7 @@ class Clients:
             wait = self._epoch + job.due - self._seconds()
             self._clock.callLater(max(0.0, wait), self._start_job, job)
 
-    def _start_job(self, job: _Job) -> None:
+    def _start_job(self, job: _CallChain) -> None:
         self._unfinished += 1
         payload: inputs.Payload = b""
         if self._payloads:
@@ -207,7 +201,7 @@ class Clients:
         job.unanswered = 1
         self._send(job, Request(job.lambda_name, payload, job.size, job.call_id), job.due)
 
-    def _send(self, job: _Job, request: Request, due: float) -> None:
+    def _send(self, job: _CallChain, request: Request, due: float) -> None:
         now = self._seconds()
         self.sent += 1
         lag = now - self._epoch - due
@@ -215,7 +209,7 @@ class Clients:
             self.worst_lag = lag
         if lag > LATE:
             self.late += 1
-        call = _Call(self, job, request, due)
+        call = _SentCall(self, job, request, due)
         request.timeout = job.workload.timeout
         call.deadline = now + (request.timeout or DEFAULT_TIMEOUT)
         deadlines = self._deadlines
@@ -224,7 +218,7 @@ class Clients:
             deadlines.wake_by(call.deadline)
         call.ticket = self._handlers[job.node].handle(request, call.answered)
 
-    def _answered(self, call: _Call, response: Response) -> None:
+    def _answered(self, call: _SentCall, response: Response) -> None:
         del self._deadlines.pending[call]
         call.ticket = None
         job, now = call.job, self._seconds() - self._epoch
@@ -258,7 +252,7 @@ class Clients:
                 job.on_end()
             self._finished_one()
 
-    def _follow_ups(self, job: _Job, response: Response) -> list[Request]:
+    def _follow_ups(self, job: _CallChain, response: Response) -> list[Request]:
         assert isinstance(job.workload, Workload) and job.workload.then
         then = job.workload.then
         following: list[tuple[inputs.Payload, int]]

@@ -1,4 +1,4 @@
-"""A scenario's deployed lambdas: those that it lists, and the functions of its traces."""
+"""Parses a scenario's deployed lambdas, including the functions that its traces name."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -139,7 +139,7 @@ def with_room(
     )
 
 
-def with_patience(
+def with_trace_timeout(
     workload: Workload | Replay, lambdas: Mapping[str, DeployedLambda]
 ) -> Workload | Replay:
     """A trace's own functions may run for minutes."""

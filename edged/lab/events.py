@@ -1,4 +1,4 @@
-"""Reading a scenario's timed events and background traffic."""
+"""Parses a scenario's timed events and background traffic."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""One run of a scenario, in steps that a subclass can override."""
+"""Runs a scenario once, in steps that a subclass can override."""
 
 import os
 import secrets
@@ -9,6 +9,7 @@ from typing import Any
 
 from edged import __version__
 from edged.errors import EdgedError
+from edged.files.output import folder_for
 from edged.files.text import StrPath
 from edged.lab.backend import VIRTUAL, load_backend
 from edged.lab.model import Scenario
@@ -40,9 +41,7 @@ class Experiment:
         self.check()
         if path.exists() and not force:
             raise EdgedError(f"{path} exists; name another folder, or replace it with --force")
-        if path.parent.exists() and not path.parent.is_dir():
-            raise EdgedError(f"{folder} is a file, and a folder is needed for the results")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        folder_for("the results", folder).mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{FILE_NAME}.{secrets.token_hex(4)}.partial")
         try:
             with closing(Results(partial, self.notify)) as results:

@@ -1,4 +1,4 @@
-"""The nodes and links of a scenario: listed one by one, generated, or read from a graph file."""
+"""Builds a scenario's nodes and links from a list, a generator or a graph file."""
 
 import itertools
 import re
@@ -84,7 +84,7 @@ def parse_topology(top: Section) -> Layout:
         shown = ", ".join(dropped[:5]) + (", ..." if dropped[5:] else "")
         note.append(f"kept the largest component, and dropped {len(dropped)} of the nodes: {shown}")
     topology = Topology(draft.nodes, draft.links.values(), routing, places)
-    return Layout(topology, list(places), top, ["; ".join(note)], graph.doubts)
+    return Layout(topology, list(places), top, ["; ".join(note)], graph.warnings)
 
 
 def _drop_islands(draft: _Draft, edges: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The bytes that clients send in real time. Virtual time carries sizes alone."""
+"""Makes the payloads that clients send in real time. Virtual time needs only their sizes."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A scenario, as the backends see it: checked, with every default and pattern resolved.
+"""Defines a parsed scenario, with every default and pattern resolved, for the backends.
 
 Times are seconds from the start of the run, sizes are bytes and rates are bits a second.
 Everything here can be pickled, so a backend may hand a scenario to another process.
@@ -15,7 +15,7 @@ import tomli_w
 
 from edged.computer.config import ComputerConfig, LambdaConfig
 from edged.lab.topology import Topology
-from edged.lab.traces.base import Survey, Trace
+from edged.lab.traces.base import Trace, TraceSummary
 from edged.placement.loading import DEFAULT_SCHEME
 from edged.placement.settings import Terms
 
@@ -88,7 +88,7 @@ class Replay:
     digests: tuple[str, ...]  # Of its files, so that a campaign can tell when they change.
     begin: float
     end: float
-    survey: Survey  # Of those calls.
+    summary: TraceSummary  # Of those calls.
     speed_up: float
     lambda_name: str | None  # In place of the recorded names.
     size: int  # Of a call that has none recorded.

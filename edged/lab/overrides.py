@@ -1,4 +1,4 @@
-"""Changing a scenario's TOML data by dotted keys, as `--set` and campaigns do."""
+"""Changes a scenario's TOML data by dotted keys, for `--set` and campaigns."""
 
 import copy
 import re

@@ -1,4 +1,4 @@
-"""Who calls, when, from where and with what: a function of the scenario and its seed alone."""
+"""Generates each client's arrival times, locations and sizes from the scenario's seed."""
 
 import itertools
 import math

@@ -1,9 +1,6 @@
-"""The policy and the placement scheme that a scenario names."""
+"""Loads the policy and the placement scheme that a scenario names."""
 
-import contextlib
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from statistics import fmean
 
 from edged.computer.config import SimulatedLambda
@@ -11,6 +8,7 @@ from edged.lab.model import Scenario, Workload
 from edged.placement.loading import load_scheme
 from edged.placement.scheme import Scheme
 from edged.policies import Host, Policy, load_policy
+from edged.system.plugins import modules_from
 
 ORACLE = "oracle"
 
@@ -64,15 +62,3 @@ def scheme_maker(scenario: Scenario) -> Callable[[str], Scheme]:
             return load_scheme(scenario.placement, forgiving=False)
 
     return make
-
-
-@contextlib.contextmanager
-def modules_from(folder: Path) -> Iterator[None]:
-    """Let a user's module be found beside the file that names it, or in the current folder."""
-    added = [path for path in dict.fromkeys([str(folder), str(Path.cwd())]) if path not in sys.path]
-    sys.path += added
-    try:
-        yield
-    finally:
-        for path in added:
-            sys.path.remove(path)

@@ -1,4 +1,4 @@
-"""Which computers each dispatcher knows.
+"""Limits how many computers each dispatcher knows in a large simulation.
 
 Every pair of a dispatcher and a computer holds state, so on a graph of many hundreds of nodes
 all the pairs would take gigabytes, mostly for computers that are too far away to be chosen.

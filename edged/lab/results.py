@@ -1,4 +1,4 @@
-"""The database of one run, while it is being written."""
+"""Writes the results.db of one run."""
 
 import sqlite3
 from collections.abc import Callable
@@ -49,7 +49,7 @@ class Results:
         self.sink("run")((key, str(value)))
 
     def warn(self, text: str) -> None:
-        """Record a reason to doubt the results, and tell the user."""
+        """Record a reason why the results may be wrong, and tell the user."""
         self.describe("warning", text)
         self.notify(f"warning: {text}")
 

@@ -1,4 +1,4 @@
-"""Reading a scenario, and refusing one that cannot run."""
+"""Parses a scenario, and refuses one that cannot run."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
@@ -62,10 +62,10 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
         raise top.error(f"no path leads from {dispatchers[0]} to {', '.join(cut_off[:5])}", "links")
     written = list(_written_workloads(top.section("workloads"), topology))
     lambdas, placement = deployed.read_lambdas(top, written), deployed.parse_placement(top)
-    written = [deployed.with_patience(workload, lambdas) for workload in written]
+    written = [deployed.with_trace_timeout(workload, lambdas) for workload in written]
     computers = _computers(top, _holders(roles, "computers", topology, edges), lambdas)
     computers = deployed.assign(top, lambdas, computers, placement)
-    reach, doubts = parse_reach(roles, topology, dispatchers, computers, bool(lambdas))
+    reach, warnings = parse_reach(roles, topology, dispatchers, computers, bool(lambdas))
     duration = _duration(top, written)
     warm_up = top.duration("warm_up", 0.0)
     if warm_up >= duration:
@@ -98,7 +98,7 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
         placement=placement,
         reach=reach,
         notes=(*layout.notes, *(note for note, _ in remarks)),
-        warnings=(*layout.warnings, *doubts, *(warning for _, warning in remarks if warning)),
+        warnings=(*layout.warnings, *warnings, *(warning for _, warning in remarks if warning)),
     )
     try:
         return replace(scenario, text=tomli_w.dumps(as_written))
@@ -225,7 +225,7 @@ def _workloads(
 
 def _with_lambda(workload: Replay, section: Section, offered: Collection[str]) -> Replay:
     """A trace whose own names mean nothing here calls the only lambda that there is."""
-    named = workload.lambda_name or any(name in offered for name in workload.survey.functions)
+    named = workload.lambda_name or any(name in offered for name in workload.summary.functions)
     if named or not workload.trace.anonymous:
         return workload
     if len(offered) != 1:

@@ -1,4 +1,4 @@
-"""Naming nodes in a scenario: by name, or by a pattern such as "edge*"."""
+"""Selects a scenario's nodes by name, or by a pattern such as `edge*`."""
 
 from collections.abc import Collection
 from fnmatch import fnmatchcase

@@ -1,4 +1,4 @@
-"""The scenarios and campaigns that come with edged."""
+"""Finds the scenarios and campaigns that come with edged."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Nodes, the links between them, and the routes that every backend uses."""
+"""Holds nodes and links, and computes the routes that every backend uses."""
 
 import itertools
 import math

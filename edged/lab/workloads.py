@@ -1,4 +1,4 @@
-"""Reading a scenario's workloads."""
+"""Parses a scenario's workloads."""
 
 import math
 from collections.abc import Collection
@@ -39,12 +39,12 @@ def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> W
     if "replay" in section:
         size = section.get("size", _size, replay.DEFAULT_SIZE)
         recorded = replay.parse_replay(name, section, nodes, size)
-        if recorded.survey.largest > MAX_SIZE:
+        if recorded.summary.largest > MAX_SIZE:
             raise section.error(f"a call has more than {MAX_SIZE} bytes", "replay")
         return replace(recorded, start=start, timeout=timeout, tagged=tagged)
     if "sessions" in section:
-        _refuse(section, "clients", "sessions come and go at their own rate")
-        _refuse(section, "roam", "a session stays at its node")
+        section.refuse("sessions come and go at their own rate", "clients")
+        section.refuse("a session stays at its node", "roam")
     arrivals = section.choice("arrivals", (*KINDS, "closed"), "poisson")
     sizes = _sizes(section)
     return Workload(
@@ -66,19 +66,13 @@ def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> W
     )
 
 
-def _refuse(section: Section, key: str, reason: str) -> None:
-    if key in section:
-        raise section.error(f"remove it: {reason}", key)
-
-
 def _interval(section: Section, arrivals: str) -> float:
     if arrivals == "closed":
-        for key in ("rate", "interval"):
-            _refuse(section, key, "a closed loop calls again after each answer and its pause")
+        section.refuse("a closed loop calls again after each answer", "rate", "interval")
         return section.duration("pause", 0.0)
-    _refuse(section, "pause", 'it is for arrivals = "closed"')
+    section.refuse('it is for arrivals = "closed"', "pause")
     if "interval" in section:
-        _refuse(section, "rate", "the interval already says how often a client calls")
+        section.refuse("the interval already says how often a client calls", "rate")
         return section.duration("interval", minimum=1 / MAX_RATE)
     if "rate" not in section:
         raise section.error("give a rate, in calls a second for each client, or an interval")
@@ -101,11 +95,11 @@ def _sizes(section: Section) -> Sizes:
     per_client = section.choice("size_per", ("call", "client"), "call") == "client"
     pictures: list[Path] = []
     if "pictures" in section:
-        _refuse(section, "size", "the pictures have their own sizes")
+        section.refuse("the pictures have their own sizes", "size")
         pictures = section.array("pictures", lambda value: _picture(section, value))
         choices = [picture.stat().st_size for picture in pictures]
     elif isinstance(section.table.get("size"), dict):
-        _refuse(section, "weights", "they are for a list of sizes")
+        section.refuse("they are for a list of sizes", "weights")
         span = section.section("size").allow("min", "max")
         low, high = span.get("min", _size), span.get("max", _size)
         if high < low:
@@ -165,7 +159,7 @@ def _follow_up(section: Section, first: Sizes) -> FollowUp:
     section.allow("lambda", "count", "size", "weights")
     name = section.text("lambda")
     if first.pictures and "size" not in section:
-        _refuse(section, "count", "without a size, there is one call for each face found")
+        section.refuse("without a size, there is one call for each face found", "count")
         return FollowUp(name)
     count = section.integer("count", 1, minimum=0, maximum=MAX_FOLLOW_UPS)
     return FollowUp(name, count, _sizes(section))

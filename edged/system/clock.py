@@ -9,7 +9,7 @@ _EPOCH = time.time() - time.monotonic()
 
 
 class Cancellable(Protocol):
-    def cancel(self) -> None: ...
+    def cancel(self) -> object: ...
 
 
 class Clock(Protocol):

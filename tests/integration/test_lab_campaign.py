@@ -19,7 +19,7 @@ from twisted.trial.unittest import SkipTest
 from edged.analysis.metrics import run_metrics
 from edged.lab import Experiment
 from edged.lab.campaign import load_campaign, run_campaign
-from edged.lab.campaign.work import Order, carry_out, machine_to_ourselves
+from edged.lab.campaign.work import RunRequest, execute, real_time_lock
 from tests.support.daemons import wait_until
 from tests.support.scenarios import SMALL, LabTestCase, edged, small
 
@@ -133,7 +133,7 @@ class DesignTests(CampaignTestCase):
             "each given once": {"factors.policy": ["est", "est"]},
             "the factor 'policy' varies it": {"policy": "rr"},
             "column of its own": {"factors.seed": [1, 2]},
-            "cannot import 'absent:drop'": {"drops.function": "absent:drop"},
+            "cannot import absent": {"drops.function": "absent:drop"},
             "the limit is": {"replications": 10**9},
         }.items():
             self.assertRefused(fragment, self.run_campaign, changes)
@@ -156,16 +156,16 @@ class DesignTests(CampaignTestCase):
         picture = self.write("face.jpg", "12345")
         changes = {"workloads.main": {"size": None, "pictures": str(picture)}}
         run = next(load_campaign(SWEEP, changes).runs())
-        order = Order(run, "sim", Reading, False, self.folder, {picture: picture.read_bytes()})
+        order = RunRequest(run, "sim", Reading, False, self.folder, {picture: picture.read_bytes()})
         picture.unlink()
-        self.assertEqual(carry_out(order).metrics["read"], 5)
+        self.assertEqual(execute(order).metrics["read"], 5)
         self.assertEqual(list(self.folder.iterdir()), [])
 
     def test_real_time_runs_take_turns(self):
         inside, overlaps = [], []
 
         def take_turn():
-            with machine_to_ourselves():
+            with real_time_lock():
                 overlaps.append(len(inside))
                 inside.append(1)
                 time.sleep(0.02)

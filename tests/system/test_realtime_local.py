@@ -8,8 +8,8 @@ from pathlib import Path
 from edged.client import BlockingClient, Unauthorized
 from edged.lab import Experiment, load_scenario
 from edged.lab.realtime.flags import dispatcher_flags, max_frame
-from edged.lab.realtime.host_load import Sample, verdict
-from edged.lab.realtime.messages import Doubt
+from edged.lab.realtime.host_load import Sample, load_reports
+from edged.lab.realtime.messages import Caveat
 from tests.support.realtime import RealTimeTestCase
 from tests.support.scenarios import SMALL, LabTestCase, column, query, small
 
@@ -45,10 +45,10 @@ class LocalTests(RealTimeTestCase):
         self.write("loud.py", "def shout(data):\n    return bytes(data).upper()\n")
         run = self.start(EVENTFUL)
         call_in = self.call_in(run)
-        token, door = Path(call_in["token_file"]).read_text(), call_in["nodes"]["client1-1"]
-        with BlockingClient(door, token=token) as client:
+        token, ingress = Path(call_in["token_file"]).read_text(), call_in["nodes"]["client1-1"]
+        with BlockingClient(ingress, token=token) as client:
             self.assertEqual(client.call("shout", b"hello").output, b"HELLO")
-        with BlockingClient(door, token="another") as client:
+        with BlockingClient(ingress, token="another") as client:
             self.assertRaises(Unauthorized, client.call, "shout")
         self.assertEqual(run.processes(token), [])
         self.assertSucceeds(run)
@@ -83,14 +83,16 @@ class LocalTests(RealTimeTestCase):
     def test_nothing_outlives_a_killed_runner(self):
         run = self.start(ENDLESS)
         self.call_in(run)
-        self.assertEqual(len(run.processes("twistd")), 3)
+        self.assertEqual(len(run.processes("process_tree")), 3)
+        self.assertEqual(len(run.processes("twistd")), 3 + len(run.processes("process_tree")))
         os.killpg(run.process.pid, signal.SIGKILL)
         self.assertVanishes(run)
 
     def test_a_daemon_that_dies_by_itself_ends_the_run(self):
         run = self.start(ENDLESS)
         self.call_in(run)
-        run.processes("edged-dispatcher")[0].kill()
+        (daemon,) = set(run.processes("edged-dispatcher")) - set(run.processes("process_tree"))
+        daemon.kill()
         self.assertEqual(run.finish(), 1)
         self.assertIn("the dispatcher on edge1 stopped by itself", run.errors.splitlines()[-1])
         self.assertEqual(run.processes(), [])
@@ -131,16 +133,16 @@ class CheckTests(LabTestCase):
         )
         self.assertGreater(max_frame(scenario), 20e6)
 
-    def test_strain_is_reported_only_when_there_is_some(self):
-        def doubts(samples, late=0):
-            reports = verdict(samples, 1000, late, 0.04)
-            return "".join(report.text for report in reports if isinstance(report, Doubt))
+    def test_host_load_is_reported_only_when_it_is_high(self):
+        def caveats(samples, late=0):
+            reports = load_reports(samples, 1000, late, 0.04)
+            return "".join(report.text for report in reports if isinstance(report, Caveat))
 
         calm, full, robbed = Sample(0.5), Sample(1.0), Sample(0.5, stolen=0.2)
-        self.assertEqual(doubts([calm] * 18 + [full, robbed], late=3), "")
-        self.assertIn("busy for 50% of the run", doubts([calm, full]))
-        self.assertIn("hypervisor took over 10% of it for 50%", doubts([calm, robbed]))
-        self.assertIn("20 of 1000 calls were sent over 5 ms late", doubts([calm], late=20))
+        self.assertEqual(caveats([calm] * 18 + [full, robbed], late=3), "")
+        self.assertIn("busy for 50% of the run", caveats([calm, full]))
+        self.assertIn("hypervisor took over 10% of it for 50%", caveats([calm, robbed]))
+        self.assertIn("20 of 1000 calls were sent over 5 ms late", caveats([calm], late=20))
 
 
 def _runs(values):

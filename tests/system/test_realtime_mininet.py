@@ -118,13 +118,13 @@ class MininetTests(RealTimeTestCase):
         run.process.kill()
         self.assertVanishes(run)
 
-    def test_a_killed_conductor_leaves_no_process(self):
+    def test_a_killed_driver_leaves_no_process(self):
         run = self.start(ENDLESS)
         wait_until(lambda: run.processes("twistd"), "a daemon")
-        (conductor,) = [p for p in run.processes("conductor") if p.name() != "unshare"]
-        conductor.kill()
+        (driver,) = [p for p in run.processes("realtime.driver") if p.name() != "unshare"]
+        driver.kill()
         self.assertEqual(run.finish(), 1)
-        self.assertIn("conductor died", run.errors)
+        self.assertIn("driver died", run.errors)
         self.assertEqual(run.processes(), [])
 
     def figure(self, selection):

@@ -60,15 +60,6 @@ class ClientTests(LabTestCase):
         self.assertEqual([call.time for call in calls], [n * 0.125 for n in range(40)])
         self.assertEqual(len({call.responder for call in calls}), 2)
 
-    def test_processes_that_split_the_nodes_make_the_same_calls(self):
-        then = {"lambda": "work", "count": 2, "size": [5, 6]}
-        sessions = {"rate": 1, "length": 2}
-        for workload in [{"roam": 0.3}, {"roam": "call"}, {"sessions": sessions}, {"then": then}]:
-            scenario = small(size={"min": 1, "max": 999}, **workload)
-            halves = [self.calls(scenario, nodes=[node]) for node in scenario.dispatcher_of]
-            self.assertTrue(all(halves))
-            self.assertEqual(sorted(halves[0] + halves[1]), self.calls(scenario))
-
     def test_another_client_leaves_the_first_as_it_was_and_another_seed_does_not(self):
         def times(scenario):
             return [call.time for call in self.calls(scenario) if call.client == "main/client2-1/1"]

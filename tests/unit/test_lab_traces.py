@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from edged.cli.lab import run
 from edged.lab import Experiment
 from edged.lab.campaign.design import Run
-from edged.lab.campaign.work import Order, carry_out, files_of
+from edged.lab.campaign.work import RunRequest, execute, files_of
 from edged.lab.replay import functions_of, recorded_calls
 from tests.support.outside import outside
 from tests.support.scenarios import LabTestCase, column, edged, query, small
@@ -64,7 +64,9 @@ class ListTests(LabTestCase):
         text = f"app,func,end_timestamp,duration\n{'a' * 64},{'b' * 64},3,1\nx,y,4,3.5\n"
         scenario = self.table(text, **{"lambda": None})
         self.assertEqual([(c[0], c[5]) for c in calls(scenario)], [(0, 3.5e9), (1.5, 1e9)])
-        self.assertEqual(list(scenario.workloads[0].survey.functions), ["aaaaaaaa-bbbbbbbb", "x-y"])
+        self.assertEqual(
+            list(scenario.workloads[0].summary.functions), ["aaaaaaaa-bbbbbbbb", "x-y"]
+        )
         self.assertRefused("line 4: it names no", self.table, text + "Total,,7,4.5\n")
 
     def test_times_may_be_dates_or_epochs(self):
@@ -151,7 +153,7 @@ class MinuteTests(LabTestCase):
 
     def test_counts_run_times_and_memory_are_joined(self):
         scenario = self.day()
-        functions = scenario.workloads[0].survey.functions
+        functions = scenario.workloads[0].summary.functions
         self.assertEqual(
             {name: (f.calls, f.operations, f.memory) for name, f in functions.items()},
             {"a-f": (4, 1e8, 100e6), "a-g": (1, 3e8, 100e6), "b-f": (4, 2e8, 70e6)},
@@ -176,8 +178,8 @@ class MinuteTests(LabTestCase):
         files = {file: file.read_bytes() for file in files_of(scenario, "sim")}
         for file in files:
             file.unlink()
-        product = carry_out(
-            Order(Run(1, 1, 1, {}, scenario), "sim", Experiment, False, None, files)
+        product = execute(
+            RunRequest(Run(1, 1, 1, {}, scenario), "sim", Experiment, False, None, files)
         )
         self.assertEqual(product.metrics["calls"], 9)
         self.assertGreater(product.metrics["p50"], 0.1)
@@ -202,6 +204,6 @@ class MinuteTests(LabTestCase):
 
     def test_the_published_day(self):
         scenario = replaying(outside("azure/functions-2019"))
-        function = scenario.workloads[0].survey.functions["bd28ee14-bd28ee14"]
+        function = scenario.workloads[0].summary.functions["bd28ee14-bd28ee14"]
         self.assertEqual((scenario.duration, function.operations), (86400, 21e6))
         self.assertEqual(function.memory, 274e6)

@@ -26,8 +26,8 @@ HEADER = "GridID,TimeInterval,countrycode,smsin,smsout,callin,callout,internet\n
 
 
 def tool(name, *words):
-    command = [sys.executable, ROOT / "tools" / name, *words]
-    return subprocess.run(command, capture_output=True, text=True)
+    command = [sys.executable, "-m", f"tools.{name}", *words]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
 
 
 class FormTests(FolderTestCase):
@@ -76,7 +76,7 @@ class FormTests(FolderTestCase):
         header = "cell,time,internet\n"
         for content, cause in [
             ("", "not a Milan trace"),
-            ("square_id,slot0,slot1\n1,2,3\n", "tools/convert_milan.py"),
+            ("square_id,slot0,slot1\n1,2,3\n", "tools.convert_milan"),
             ("cell,time,sms\n", "one internet column"),
             (f"1,{MIDNIGHT},5\n", "column 8 holds no internet activity"),
             (header + "1,1.38327E+12,5\n", "a spreadsheet has rounded"),
@@ -93,8 +93,8 @@ class FormTests(FolderTestCase):
     def test_converter(self):
         wide, out = self.folder / "wide.csv", self.folder / "long.csv.gz"
         wide.write_text("square_id,slot0,slot1,slot2\n4,1.5,,3\n")
-        self.assertEqual(tool("convert_milan.py", wide, out, "--start=23:50").returncode, 0)
-        self.assertIn("File exists", tool("convert_milan.py", wide, out).stderr)
+        self.assertEqual(tool("convert_milan", wide, out, "--start=23:50").returncode, 0)
+        self.assertIn("File exists", tool("convert_milan", wide, out).stderr)
         city = read_city(out)
         self.assertEqual({slot: city.activity(4, slot) for slot in city.slots}, {143: 1.5, 1: 3})
 
@@ -126,12 +126,12 @@ class SampleTests(FolderTestCase):
         self.assertClose(city.activity(1, 3), (0.0261 + 57.7729) / 6)
 
     def test_converted_grid(self):
-        tool("convert_milan.py", self.GRID, self.folder / "long.csv")
+        tool("convert_milan", self.GRID, self.folder / "long.csv")
         city = read_city(self.folder / "long.csv")
         self.assertEqual((len(city.cells), city.activity(2, 109)), (10000, 12.9583))
         cells = city.drop(Random(1)).cells
         self.assertEqual(cells[-1] - cells[0], 202)
 
     def test_the_fit_gives_the_shipped_model(self):
-        fit = tool("fit_milan.py", "--grid", self.GRID, "--days", self.SHUFFLED, self.SUMMED)
+        fit = tool("fit_milan", "--grid", self.GRID, "--days", self.SHUFFLED, self.SUMMED)
         self.assertEqual(fit.stdout.splitlines()[0], repr(MILAN))

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from edged.analysis.study import read_study
 from edged.analysis.study_tables import tables
-from edged.cli.lab.run import add_shared_arguments
+from edged.cli.lab.run import add_shared_arguments, overrides
 from edged.lab.backend import BACKENDS
 from edged.lab.campaign import load_campaign, run_campaign
-from edged.lab.overrides import parse_assignments
 
 _MOST_ROWS = 40
 
@@ -35,11 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    overrides = parse_assignments(arguments.set)
-    for key in ("backend", "replications", "seed", "keep_databases"):
-        if getattr(arguments, key) is not None:
-            overrides[key] = getattr(arguments, key)
-    campaign = load_campaign(arguments.campaign, overrides)
+    changes = overrides(arguments, "backend", "replications", "seed", "keep_databases")
+    campaign = load_campaign(arguments.campaign, changes)
     folder = arguments.out or Path("results", Path(arguments.campaign).stem)
     results = run_campaign(
         campaign,

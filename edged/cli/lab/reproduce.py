@@ -5,9 +5,10 @@ import sys
 from pathlib import Path
 
 from edged.analysis.figures import save_all
+from edged.cli.lab.run import add_output_arguments
 from edged.errors import EdgedError
 from edged.files.export import save_tables
-from edged.files.output import Table, printable
+from edged.files.output import Table, folder_for, printable
 from edged.files.settings import suggestion
 from edged.lab.backend import VIRTUAL
 from edged.lab.paper import times
@@ -42,21 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=VIRTUAL,
         help="mininet makes a few short runs, and uses real OpenCV for clique",
     )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results", "paper"),
-        metavar="DIR",
-        help="to write or resume (default: %(default)s)",
-    )
-    parser.add_argument("--force", action="store_true", help="discard these experiments' runs")
-    parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: one a core)")
+    out = Path("results", "paper")
+    add_output_arguments(parser, out, "to write or resume", "discard these experiments' runs")
 
 
 def run(arguments: argparse.Namespace) -> int:
     names = _chosen(arguments)
-    if arguments.out.exists() and not arguments.out.is_dir():
-        raise EdgedError(f"{arguments.out} is a file, and a folder is needed for the results")
+    folder_for("the results", arguments.out)
     if arguments.milan:
         print(f"Reading {printable(str(arguments.milan))}", file=sys.stderr)
     # All are planned first, so that a bad trace is refused before minutes of runs.

@@ -37,16 +37,28 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_output_arguments(
+    parser: argparse.ArgumentParser, default: Path, out: str, force: str
+) -> None:
+    """For the commands that run several campaigns."""
+    add = parser.add_argument
+    add("--out", type=Path, default=default, metavar="DIR", help=f"{out} (default: {default})")
+    add("--force", action="store_true", help=force)
+    add("--jobs", type=int, metavar="N", help="processes (default: one a core)")
+
+
+def overrides(arguments: argparse.Namespace, *keys: str) -> dict[str, object]:
+    """Those of --set, and then the flags that stand for these keys."""
+    given = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    return parse_assignments(arguments.set) | given
+
+
 def run(arguments: argparse.Namespace) -> int:
-    overrides = parse_assignments(arguments.set)
-    for key in ("seed", "policy"):
-        if getattr(arguments, key) is not None:
-            overrides[key] = getattr(arguments, key)
-    scenario = load_scenario(arguments.scenario, overrides)
+    scenario = load_scenario(arguments.scenario, overrides(arguments, "seed", "policy"))
     experiment = Experiment(scenario, arguments.backend, lambda text: print(text, file=sys.stderr))
     path = experiment.run(arguments.out or _new_folder(arguments.scenario), arguments.force)
     print(f"{scenario.name} on {arguments.backend}: policy {scenario.policy}, seed {scenario.seed}")
-    replayed = sum(each.survey.calls for each in scenario.workloads if isinstance(each, Replay))
+    replayed = sum(each.summary.calls for each in scenario.workloads if isinstance(each, Replay))
     (_print_summary if replayed <= _MOST_HELD else _print_from_disk)(scenario, path)
     print(f"More: edged report {shlex.quote(str(path))}")
     return 0

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from edged.cli.lab.run import add_output_arguments
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.lab.policy import ORACLE
@@ -33,15 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=FIRST_SEED, help=f"the first seed{usual}")
     parser.add_argument("--replications", type=int, default=10, metavar="N", help=f"seeds{usual}")
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("results", "suite"),
-        metavar="DIR",
-        help=f"where the baselines' runs are kept for the next time{usual}",
-    )
-    parser.add_argument("--force", action="store_true", help="run the baselines afresh too")
-    parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: one a core)")
+    kept = "where the baselines' runs are kept for the next time"
+    add_output_arguments(parser, Path("results", "suite"), kept, "run the baselines afresh too")
 
 
 def run(arguments: argparse.Namespace) -> int:

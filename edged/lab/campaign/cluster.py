@@ -1,4 +1,4 @@
-"""Carrying out orders on the workers of a Dask scheduler, which need not share our files."""
+"""Executes a campaign's runs on the workers of a Dask scheduler, with no shared files."""
 
 import itertools
 from collections.abc import Callable, Collection, Generator, Iterator
@@ -6,15 +6,18 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 
 from edged.errors import EdgedError
-from edged.lab.campaign.work import Order, Product, carry_out
+from edged.lab.campaign.work import RunOutput, RunRequest, execute
 
 CONNECT_TIMEOUT = 10
-_SPARE_ORDERS = 8
+_SPARE_RUNS = 8
 
 
 def on_cluster(
-    orders: Iterator[Order], address: str, modules: Collection[Path], notify: Callable[[str], None]
-) -> Generator[Product, None, None]:
+    requests: Iterator[RunRequest],
+    address: str,
+    modules: Collection[Path],
+    notify: Callable[[str], None],
+) -> Generator[RunOutput, None, None]:
     """The scheduler itself gives the runs of a worker that dies to another."""
     try:
         import distributed
@@ -34,9 +37,9 @@ def on_cluster(
                 notify(f"waiting for a worker to join {address}")
             running = distributed.as_completed(loop=client.loop)
             while True:
-                room = 2 * sum(client.nthreads().values()) + _SPARE_ORDERS - running.count()
-                for order in itertools.islice(orders, max(0, room)):
-                    running.add(client.submit(carry_out, order, pure=False))
+                room = 2 * sum(client.nthreads().values()) + _SPARE_RUNS - running.count()
+                for request in itertools.islice(requests, max(0, room)):
+                    running.add(client.submit(execute, request, pure=False))
                 if running.is_empty():
                     return
                 yield next(running).result()

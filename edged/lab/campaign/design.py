@@ -1,9 +1,8 @@
-"""Reading a campaign, and listing its runs."""
+"""Parses a campaign file, and lists its runs."""
 
 import itertools
 import json
 import math
-import pkgutil
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -18,9 +17,9 @@ from edged.lab.backend import BACKENDS, VIRTUAL
 from edged.lab.experiment import Experiment
 from edged.lab.model import Scenario
 from edged.lab.overrides import overridden
-from edged.lab.policy import modules_from
 from edged.lab.scenario import check_format, parse_scenario
 from edged.lab.shipped import locate, shipped
+from edged.system import plugins
 
 MAX_RUNS = 100_000
 BOOKKEEPING = ("run", "replication", "seed")
@@ -197,18 +196,12 @@ def _levels(section: Section, key: str, target: str) -> dict[Level, Overrides]:
 def _imported(value: object, folder: Path) -> Any:
     if not isinstance(value, str):
         return value  # From Python.
-    try:
-        with modules_from(folder):
-            return pkgutil.resolve_name(value)
-    except Exception as error:  # Whatever the user's module raises.
-        raise EdgedError(f"cannot import {value!r}: {type(error).__name__}: {error}") from None
+    with plugins.modules_from(folder):
+        return plugins.load(value)
 
 
 def _experiment(value: object, folder: Path) -> type[Experiment]:
-    found = _imported(value, folder)
-    if not (isinstance(found, type) and issubclass(found, Experiment)):
-        raise EdgedError("expected module:Class, a subclass of edged.lab.Experiment")
-    return found
+    return plugins.subclass(_imported(value, folder), Experiment, "edged.lab.Experiment")
 
 
 def _drop(section: Section) -> Callable[[int], Overrides]:

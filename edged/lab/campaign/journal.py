@@ -1,4 +1,4 @@
-"""The runs that a campaign has finished, kept as they come so that it can resume."""
+"""Records each finished run of a campaign on disk, so that the campaign can resume."""
 
 import fcntl
 import hashlib
@@ -10,10 +10,12 @@ from typing import Any
 
 from edged import __version__
 from edged.errors import EdgedError
+from edged.files.output import folder_for
 from edged.lab.campaign.design import Campaign, Run
 from edged.lab.campaign.outcomes import write_whole
-from edged.lab.campaign.work import Product
+from edged.lab.campaign.work import RunOutput
 
+_NOT_JOURNALED = ("number", "database")
 _OUTPUTS = ("results.csv", "users.csv", "campaign.json")
 
 
@@ -26,7 +28,9 @@ def fingerprint(campaign: Campaign, run: Run) -> str:
         scenario.workloads,
     )
     how = (__version__, campaign.backend, campaign.experiment.__qualname__)
-    return hashlib.sha256(repr((how, scenario.text, from_other_files)).encode()).hexdigest()[:32]
+    text = repr((how, scenario.text, from_other_files))
+    text = text.replace("summary=TraceSummary(", "survey=Survey(")  # As saved journals have it.
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 class Journal:
@@ -37,8 +41,7 @@ class Journal:
         self._folder = folder
         self._planned = planned
         path = self._path = folder / "journal.jsonl"
-        if folder.exists() and not folder.is_dir():
-            raise EdgedError(f"{folder} is a file, and a folder is needed for the results")
+        folder_for("the results", folder)
         if not (force or path.exists()):
             for name in (*_OUTPUTS, "runs"):
                 if (folder / name).exists():
@@ -55,20 +58,14 @@ class Journal:
     def database(self, number: int) -> Path:
         return self._folder / "runs" / str(number) / "results.db"
 
-    def add(self, product: Product) -> None:
-        if product.database is not None:
-            file = self.database(product.number)
+    def add(self, output: RunOutput) -> None:
+        if output.database is not None:
+            file = self.database(output.number)
             file.parent.mkdir(parents=True, exist_ok=True)
-            write_whole(file, product.database)
-        entry = self.entries[product.number] = {
-            "run": product.number,
-            "fingerprint": self._planned[product.number],
-            "metrics": product.metrics,
-            "user_p90s": product.user_p90s,
-            "warnings": product.warnings,
-            "quantiles": product.quantiles,
-            "jobs": product.jobs,
-        }
+            write_whole(file, output.database)
+        found = {key: value for key, value in vars(output).items() if key not in _NOT_JOURNALED}
+        entry = {"run": output.number, "fingerprint": self._planned[output.number], **found}
+        self.entries[output.number] = entry
         self._write(entry)
 
     def _write(self, entry: dict[str, Any]) -> None:

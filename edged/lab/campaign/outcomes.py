@@ -1,7 +1,5 @@
-"""What a campaign found, and the files that hold it."""
+"""Holds a campaign's results, and writes them as CSV and JSON."""
 
-import csv
-import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +9,7 @@ from pathlib import Path
 from edged import __version__
 from edged.analysis import study_tables
 from edged.errors import EdgedError
-from edged.files.output import spreadsheet_text
+from edged.files.output import csv_text, spreadsheet_text
 from edged.files.settings import suggestion
 from edged.lab.campaign.design import BOOKKEEPING, Campaign, Level
 
@@ -109,11 +107,7 @@ def write_whole(file: Path, content: bytes) -> None:
 
 
 def _write_csv(file: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    write_whole(file, text.getvalue().encode())
+    write_whole(file, csv_text(map(_cell, row) for row in (header, *rows)).encode())
 
 
 def _cell(value: object) -> object:

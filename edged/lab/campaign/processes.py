@@ -1,31 +1,31 @@
-"""Carrying out orders in processes of this machine."""
+"""Executes a campaign's runs in a pool of local processes."""
 
 import itertools
 import multiprocessing
 import os
-import signal
-import threading
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 
 from edged.errors import EdgedError
-from edged.lab.campaign.work import Order, Product, carry_out
+from edged.lab.campaign.work import RunOutput, RunRequest, execute
+from edged.system import process_tree
 
 
-def in_processes(orders: Iterator[Order], jobs: int) -> Generator[Product, None, None]:
+def in_processes(requests: Iterator[RunRequest], jobs: int) -> Generator[RunOutput, None, None]:
     if jobs == 1:
-        yield from map(carry_out, orders)
+        yield from map(execute, requests)
         return
-    lifeline, our_end = os.pipe()
+    others = set(multiprocessing.active_children())
     # Forked, so that a script needs no main guard and its own classes reach the workers.
     context = multiprocessing.get_context("fork")
-    pool = ProcessPoolExecutor(jobs, context, _end_with_parent, (lifeline, our_end))
-    running: set[Future[Product]] = set()
+    pool = ProcessPoolExecutor(jobs, context, process_tree.keep, (os.getpid(),))
+    running: set[Future[RunOutput]] = set()
     try:
         while True:
-            for order in itertools.islice(orders, 2 * jobs - len(running)):
-                running.add(pool.submit(carry_out, order))
+            for request in itertools.islice(requests, 2 * jobs - len(running)):
+                running.add(pool.submit(execute, request))
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
@@ -37,18 +37,8 @@ def in_processes(orders: Iterator[Order], jobs: int) -> Generator[Product, None,
             " fewer --jobs"
         ) from None
     finally:
-        os.close(our_end)
-        os.close(lifeline)
+        for worker in set(multiprocessing.active_children()) - others:
+            assert worker.pid is not None
+            with suppress(ProcessLookupError):
+                os.kill(worker.pid, process_tree.END)
         pool.shutdown()
-
-
-def _end_with_parent(lifeline: int, parents_end: int) -> None:
-    """End at once when the parent closes its end of the pipe, as it does even if it is killed."""
-
-    def watch() -> None:
-        os.read(lifeline, 1)
-        os._exit(0)
-
-    os.close(parents_end)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()

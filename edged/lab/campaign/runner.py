@@ -1,4 +1,4 @@
-"""Running a campaign: check every run, do those that are missing, and write the tables."""
+"""Runs a campaign: checks every run, executes the missing ones, and writes the tables."""
 
 import os
 import shutil
@@ -18,7 +18,7 @@ from edged.lab.campaign.design import Campaign, Level, describe_run, load_campai
 from edged.lab.campaign.journal import Journal, fingerprint
 from edged.lab.campaign.outcomes import CampaignResults, Outcome, write_tables
 from edged.lab.campaign.processes import in_processes
-from edged.lab.campaign.work import Order, files_of
+from edged.lab.campaign.work import RunRequest, files_of
 
 _SCRATCH = ".edged-scratch"
 _MOST_NOTES = 6
@@ -42,29 +42,27 @@ def run_campaign(
         campaign = load_campaign(campaign)
     if jobs is not None and jobs < 1:
         raise EdgedError(f"the number of jobs must be at least 1, not {jobs}")
-    folder, survey = Path(folder), _Survey(campaign, here=scheduler is None)
-    notes = list(survey.notes)[:_MOST_NOTES]
+    folder, checked = Path(folder), _Preflight(campaign, here=scheduler is None)
+    notes = list(checked.notes)[:_MOST_NOTES]
     for note in notes:
-        _teller(progress)(note)
-    with closing(Journal(folder, survey.fingerprints, force)) as journal:
+        _notifier(progress)(note)
+    with closing(Journal(folder, checked.fingerprints, force)) as journal:
         missing = {
             number
-            for number in survey.fingerprints
+            for number in checked.fingerprints
             if number not in journal.entries
             or (campaign.keep_databases and not journal.database(number).exists())
         }
         scratch = folder.absolute() / _SCRATCH
         if scheduler is None:
             cores = jobs or len(os.sched_getaffinity(0))
-            if campaign.backend == VIRTUAL:
-                products = in_processes(
-                    _orders(campaign, missing, scratch), min(cores, len(missing))
-                )
-            else:  # Not in the scratch folder, so that the logs of a run that went wrong are kept.
-                products = in_processes(_orders(campaign, missing, scratch.parent), 1)
+            simulated = campaign.backend == VIRTUAL
+            # Real-time runs stay out of the scratch folder, so that a failed one's logs are kept.
+            requests = _requests(campaign, missing, scratch if simulated else scratch.parent)
+            outputs = in_processes(requests, min(cores, len(missing)) if simulated else 1)
         else:
-            orders = _orders(campaign, missing, None)
-            products = on_cluster(orders, scheduler, survey.modules, _teller(progress))
+            requests = _requests(campaign, missing, None)
+            outputs = on_cluster(requests, scheduler, checked.modules, _notifier(progress))
         bar = tqdm(
             desc=campaign.name,
             total=campaign.size,
@@ -75,18 +73,18 @@ def run_campaign(
         )
         scratch.mkdir(exist_ok=True)
         try:
-            with bar, closing(products):
-                for product in products if missing else ():
-                    journal.add(product)
+            with bar, closing(outputs):
+                for output in outputs if missing else ():
+                    journal.add(output)
                     bar.update()
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-        results = CampaignResults(campaign, folder, list(_outcomes(survey, journal)), notes)
+        results = CampaignResults(campaign, folder, list(_outcomes(checked, journal)), notes)
         write_tables(results)
     return results
 
 
-class _Survey:
+class _Preflight:
     """A pass over all the runs, which refuses a faulty one before any starts."""
 
     def __init__(self, campaign: Campaign, here: bool) -> None:
@@ -116,13 +114,15 @@ class _Survey:
         self.modules = list(files.values())  # The user's own, which workers will need.
 
 
-def _orders(campaign: Campaign, numbers: Collection[int], scratch: Path | None) -> Iterator[Order]:
+def _requests(
+    campaign: Campaign, numbers: Collection[int], scratch: Path | None
+) -> Iterator[RunRequest]:
     """Without a `scratch` folder, they are for other machines."""
     for run in campaign.runs():
         if run.number in numbers:
             to_send = [] if scratch else files_of(run.scenario, campaign.backend)
             files = {file: file.read_bytes() for file in to_send}
-            yield Order(
+            yield RunRequest(
                 run,
                 campaign.backend,
                 campaign.experiment,
@@ -132,12 +132,12 @@ def _orders(campaign: Campaign, numbers: Collection[int], scratch: Path | None) 
             )
 
 
-def _outcomes(survey: _Survey, journal: Journal) -> Iterator[Outcome]:
-    for number, labels in survey.labels.items():
+def _outcomes(checked: _Preflight, journal: Journal) -> Iterator[Outcome]:
+    for number, labels in checked.labels.items():
         entry, database = journal.entries[number], journal.database(number)
         found = entry["metrics"], entry["user_p90s"], entry["warnings"]
         yield Outcome(number, *labels, *found, database if database.exists() else None)
 
 
-def _teller(progress: bool) -> Callable[[str], None]:
+def _notifier(progress: bool) -> Callable[[str], None]:
     return lambda text: tqdm.write(text, file=sys.stderr) if progress else None

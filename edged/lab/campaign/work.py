@@ -1,4 +1,4 @@
-"""One run of a campaign, as a worker does it. All that it needs travels with the order."""
+"""Executes one run of a campaign in a worker, from a request that holds all its inputs."""
 
 import fcntl
 import os
@@ -22,7 +22,7 @@ _LARGEST_TRACE_SENT = 64 * 2**20
 
 
 @dataclass(frozen=True)
-class Order:
+class RunRequest:
     run: Run
     backend: str
     experiment: type[Experiment]
@@ -33,7 +33,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Product:
+class RunOutput:
     number: int
     metrics: dict[str, float]
     user_p90s: dict[str, float]
@@ -43,16 +43,16 @@ class Product:
     database: bytes | None
 
 
-def carry_out(order: Order) -> Product:
-    run = order.run
-    if order.version != __version__:
-        raise EdgedError(f"a worker has edged {__version__}, and the campaign {order.version}")
+def execute(request: RunRequest) -> RunOutput:
+    run = request.run
+    if request.version != __version__:
+        raise EdgedError(f"a worker has edged {__version__}, and the campaign {request.version}")
     notes: list[str] = []
-    with _work_folder(order.scratch) as folder:
-        scenario = _with_files(run.scenario, order.files, folder)
+    with _work_folder(request.scratch) as folder:
+        scenario = _with_files(run.scenario, request.files, folder)
         try:
-            with nullcontext() if order.backend == VIRTUAL else machine_to_ourselves():
-                path = order.experiment(scenario, order.backend, notes.append).run(folder)
+            with nullcontext() if request.backend == VIRTUAL else real_time_lock():
+                path = request.experiment(scenario, request.backend, notes.append).run(folder)
         except EdgedError as error:
             raise EdgedError(f"{describe_run(run.number, run.levels)}: {error}") from None
         summary, tagged = summarise(path, by="workload"), scenario.tagged
@@ -64,9 +64,9 @@ def carry_out(order: Order) -> Product:
         if tagged:
             metrics |= {key: metrics.get(f"{key}.{tagged}", float("nan")) for key in DELAYS}
         users = user_p90s(path, tagged) if not tagged or f"calls.{tagged}" in metrics else {}
-        database = path.read_bytes() if order.keep_database else None
+        database = path.read_bytes() if request.keep_database else None
     warnings = [note.removeprefix("warning: ") for note in notes if note.startswith("warning: ")]
-    return Product(run.number, metrics, users, warnings, *delays, database)
+    return RunOutput(run.number, metrics, users, warnings, *delays, database)
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def _work_folder(parent: Path | None) -> Iterator[Path]:
 
 
 @contextmanager
-def machine_to_ourselves() -> Iterator[None]:
+def real_time_lock() -> Iterator[None]:
     """Wait until no other campaign, worker or thread here has a real-time run under way."""
     file = Path(tempfile.gettempdir(), "edged-real-time.lock")
     # Linux may refuse O_CREAT on another user's file in /tmp, even if it is only to be read.
@@ -118,7 +118,7 @@ def _with_files(scenario: Scenario, files: Mapping[Path, bytes], folder: Path) -
     workloads = (
         replace(each, sizes=replace(each.sizes, pictures=here(each.sizes.pictures)))
         if isinstance(each, Workload)
-        else replace(each, trace=each.trace.moved(here(each.trace.files)))
+        else replace(each, trace=replace(each.trace, files=here(each.trace.files)))
         for each in scenario.workloads
     )
     return replace(scenario, workloads=tuple(workloads))

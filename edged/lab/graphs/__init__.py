@@ -1,1 +1,1 @@
-"""Topologies from graph files, as the public collections publish them."""
+"""Reads topologies from graph files, as the public collections publish them."""

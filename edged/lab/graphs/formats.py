@@ -1,4 +1,4 @@
-"""Graph files, in the formats that NetworkX reads and as a table of links."""
+"""Parses GraphML, GML, node-link JSON and CSV files into NetworkX graphs."""
 
 import json
 import re

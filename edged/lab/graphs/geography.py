@@ -1,4 +1,4 @@
-"""Where a graph's nodes are, and how long light takes between them."""
+"""Finds the coordinates of a graph's nodes, and the distances between them."""
 
 import math
 from collections.abc import Mapping

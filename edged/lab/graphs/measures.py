@@ -1,4 +1,4 @@
-"""A link's bandwidth, delay and length, under the names and in the units that files give them."""
+"""Reads a link's bandwidth, delay and length, whatever their names and units in a file."""
 
 import contextlib
 import difflib
@@ -46,10 +46,10 @@ def measure_of(attribute: str) -> tuple[str, str | None] | None:
 
 
 class Measures:
-    """Reads the links of one file. `doubts` are the warnings, by topic."""
+    """Reads the links of one file. `warnings` are kept by topic."""
 
     def __init__(self, file: Path, links: Sequence[Mapping[str, Any]], given: Section) -> None:
-        self.doubts: dict[str, str] = {}
+        self.warnings: dict[str, str] = {}
         self._file = file
         given = Section({k.lower(): v for k, v in given.table.items()}, given.file, given.path)
         given.allow(*_MEASURES)
@@ -74,7 +74,7 @@ class Measures:
                 if name == measure:
                     raise EdgedError(f"{self._file}: {place}: {name}: {error}") from None
                 # A file may use the other names for something else.
-                self.doubts.setdefault(
+                self.warnings.setdefault(
                     f"unread {name}",
                     f"{self._file.name}: ignored {name} at {place}, and wherever"
                     f" else it cannot be read: {error}",
@@ -96,7 +96,7 @@ class Measures:
         }[_MEASURES[name]]
         unit = _CUSTOMARY.get(name, likely)
         if name not in _CUSTOMARY or (unit != likely and name != "linkspeedraw"):
-            self.doubts[name] = (
+            self.warnings[name] = (
                 f"{self._file.name}: the unit of {name} is ambiguous, and {max(values):g} was taken"
                 f" as {max(values):g} {unit}; settle it with topology.units.{name}, as in"
                 f' units = {{ {name} = "{likely}" }}'

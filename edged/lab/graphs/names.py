@@ -1,4 +1,4 @@
-"""The names of a graph's nodes. A scenario may call a node by its identifier or by its label."""
+"""Names a graph's nodes, and lets a scenario refer to one by its identifier or its label."""
 
 import copy
 import re

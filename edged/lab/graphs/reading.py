@@ -1,4 +1,4 @@
-"""From a graph file to nodes and links, with an account of all that had to be assumed."""
+"""Turns a graph file into nodes and links, and lists what had to be assumed."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -27,7 +27,7 @@ class GraphFile:
     links: list[Link]
     aliases: Aliases
     assumed: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def read_topology(
@@ -44,9 +44,9 @@ def read_topology(
     )
     located = geography.coordinates(graph)
     points = located if "delay" in chosen else geography.amid_neighbours(graph, located)
-    histogram: Counter[str] = Counter()
+    counts: Counter[str] = Counter()
     links = []
-    for (one, other), directions in _bundles(graph, histogram).items():
+    for (one, other), directions in _bundles(graph, counts).items():
         place = f"link {names[one]} to {names[other]}"
         bandwidth = delay = None
         if "bandwidth" not in ignored:
@@ -54,40 +54,40 @@ def read_topology(
             bandwidth = max(
                 (sum(each) if summed else max(each) for each in rates if each), default=None
             )
-            histogram["speeds"] += bandwidth is not None
+            counts["speeds"] += bandwidth is not None
         if "delay" not in ignored:
             every = [data for bundle in directions for data in bundle]
             delay = min(_known(measures, "delay", every, place), default=None)
-            histogram["latencies"] += delay is not None
+            counts["latencies"] += delay is not None
             if delay is None and (lengths := _known(measures, "length", every, place)):
-                histogram["lengths"] += 1
+                counts["lengths"] += 1
                 delay = min(lengths) / geography.FIBRE_SPEED
             elif delay is None and one in points and other in points:
-                histogram["coordinates"] += 1
+                counts["coordinates"] += 1
                 delay = geography.kilometres(points[one], points[other]) / geography.FIBRE_SPEED
-        histogram.update(bandwidth=bandwidth is None, delay=delay is None)
+        counts.update(bandwidth=bandwidth is None, delay=delay is None)
         shape = (
             default[0] if bandwidth is None else bandwidth,
             default[1] if delay is None else delay,
         )
         links.append(Link(names[one], names[other], *_checked(f"{file}: {place}", *shape)))
-    histogram["placed"] = len(points) - len(located) if histogram["coordinates"] else 0
+    counts["placed"] = len(points) - len(located) if counts["coordinates"] else 0
     labels = labels_of(graph)
     places = {names[n]: Place(labels.get(n), *located.get(n, (None, None))) for n in graph}
-    assumed = _account(histogram, default, summed)
-    doubts = list(measures.doubts.values())
-    if histogram["lengths"] and not located and any("pos" in graph.nodes[n] for n in graph):
-        doubts.append(
+    assumed = _account(counts, default, summed)
+    warnings = list(measures.warnings.values())
+    if counts["lengths"] and not located and any("pos" in graph.nodes[n] for n in graph):
+        warnings.append(
             f"{file.name}: its nodes' pos are not on the globe, so its distances may be a"
             ' drawing\'s; to use link.delay instead, set topology.ignore = ["delay"]'
         )
-    doubts += [
+    warnings += [
         f"{file.name}: link.{key} applies to none of its links, since the file tells each one's;"
         f' to use it instead, set topology.ignore = ["{key}"]'
         for key in chosen
-        if links and not histogram[key]
+        if links and not counts[key]
     ]
-    return GraphFile(file, places, links, aliases, assumed, doubts)
+    return GraphFile(file, places, links, aliases, assumed, warnings)
 
 
 def _measure(value: object) -> str:
@@ -96,19 +96,19 @@ def _measure(value: object) -> str:
     return as_text(value)
 
 
-def _bundles(graph: Graph, histogram: Counter[str]) -> dict[_Ends, list[list[dict[str, Any]]]]:
+def _bundles(graph: Graph, counts: Counter[str]) -> dict[_Ends, list[list[dict[str, Any]]]]:
     """The links between each two nodes, by direction if the file tells directions apart."""
     bundles: dict[_Ends, dict[object, list[dict[str, Any]]]] = {}
     for one, other, data in graph.edges(data=True):
         if one == other:
-            histogram["loops"] += 1
+            counts["loops"] += 1
             continue
         directions = bundles.setdefault(
             (other, one) if (other, one) in bundles else (one, other), {}
         )
         origin = one if graph.is_directed() else str(data.get("source"))
         if directions:
-            histogram["parallel" if origin in directions else "reverse"] += 1
+            counts["parallel" if origin in directions else "reverse"] += 1
         directions.setdefault(origin, []).append(data)
     return {ends: list(directions.values()) for ends, directions in bundles.items()}
 
@@ -129,7 +129,7 @@ def _checked(place: str, bandwidth: float, delay: float) -> tuple[float, float]:
     raise EdgedError(f"{place}: {fault}; if its unit is another, set topology.units = {{ {hint} }}")
 
 
-def _account(histogram: Counter[str], default: tuple[float, float], summed: bool) -> list[str]:
+def _account(counts: Counter[str], default: tuple[float, float], summed: bool) -> list[str]:
     how = "adding their bandwidths" if summed else "keeping the fastest"
     phrases = {
         "parallel": f"merged {{}} parallel link(s), {how} (topology.parallel)",
@@ -144,7 +144,7 @@ def _account(histogram: Counter[str], default: tuple[float, float], summed: bool
         "delay": f"defaulted {{}} delay(s) to {default[1] * 1e3:g} ms (link.delay)",
     }
     return [
-        phrase.format(histogram[key]).replace("(s)", "" if histogram[key] == 1 else "s")
+        phrase.format(counts[key]).replace("(s)", "" if counts[key] == 1 else "s")
         for key, phrase in phrases.items()
-        if histogram[key]
+        if counts[key]
     ]

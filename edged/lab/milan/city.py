@@ -1,4 +1,4 @@
-"""A city's activity, and the random places and times of Monte Carlo drops."""
+"""Holds a city's activity by cell and time, and draws Monte Carlo drops from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

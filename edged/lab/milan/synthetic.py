@@ -1,13 +1,11 @@
-"""A made-up city that resembles Milan, for those who have no trace."""
+"""Generates a city that resembles Milan, for those who have no trace."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from edged.analysis.statistics import Floats
 from edged.lab.milan.city import CELLS, SIDE, SLOTS, City
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

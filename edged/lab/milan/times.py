@@ -1,4 +1,4 @@
-"""The ways in which traces write a time."""
+"""Parses the timestamps of the Milan traces."""
 
 import re
 from collections.abc import Hashable

@@ -1,4 +1,4 @@
-"""Reading Telecom Italia's traces and their re-exports, a row at a time."""
+"""Reads Telecom Italia's traces and their re-exports, a row at a time."""
 
 import itertools
 import re
@@ -67,7 +67,7 @@ def _find_layout(path: StrPath, rows: Iterator[Row]) -> tuple[_Layout, Iterator[
         if is_wide(row):
             raise row.error(
                 "this form has a column for each slot and does not say when they were;"
-                " convert it with tools/convert_milan.py"
+                " convert it with python -m tools.convert_milan"
             )
         if row.is_number(0) and len(row.cells) > 2:
             return _RAW, itertools.chain([row], rows)

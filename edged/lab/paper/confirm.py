@@ -1,4 +1,4 @@
-"""Runs on Mininet, beside the same calls in virtual time."""
+"""Compares runs on Mininet with the same calls in virtual time."""
 
 from edged.files.output import Table
 from edged.lab.campaign import CampaignResults

@@ -1,4 +1,4 @@
-"""Monte Carlo drops: a place and a time in Milan, as the session rates of a scenario."""
+"""Draws a place and a time in Milan, and turns them into a scenario's session rates."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""What an experiment shows, and the cells and marks that all four are shown with."""
+"""Builds the tables and bar charts that the paper's experiments share."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Each experiment as a shipped campaign, at full size, in a hurry or on Mininet."""
+"""Configures each experiment's campaign: at full size, shortened, or for Mininet."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

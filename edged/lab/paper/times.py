@@ -1,4 +1,4 @@
-"""The paper's two tables of response times, beside those of the computers that stand for them."""
+"""Compares the paper's tables of response times with those of our simulated computers."""
 
 import tempfile
 from collections.abc import Mapping

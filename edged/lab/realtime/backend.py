@@ -1,4 +1,4 @@
-"""The part of a real-time run that stays in the user's process. It needs no reactor."""
+"""Starts the driver of a real-time run from the user's process, and collects its results."""
 
 import multiprocessing
 import os
@@ -18,32 +18,32 @@ import edged
 from edged.errors import EdgedError
 from edged.files.output import check_replaceable
 from edged.lab.model import ComputerReturns, Scenario
-from edged.lab.policy import modules_from, policy_maker
+from edged.lab.policy import policy_maker
 from edged.lab.realtime import ingress
-from edged.lab.realtime.deployment import last_line
+from edged.lab.realtime.children import last_line
 from edged.lab.realtime.flags import option_texts
 from edged.lab.realtime.merge import merge
 from edged.lab.realtime.messages import (
-    Dismissed,
-    Doubt,
+    Caveat,
     Fact,
     Failed,
     Finished,
     Measurement,
-    Orders,
+    RunConfig,
     Started,
 )
 from edged.lab.results import Results
 from edged.policies import load_policy
+from edged.system.plugins import modules_from
 
 MAX_DAEMONS = 200
-_CONDUCTOR_LOG = "conductor.log"
+_DRIVER_LOG = "driver.log"
 _LEAVING_TIME = 20.0
 
 
 class RealTimeBackend:
     network: str  # The "module:Class" of a `Network`.
-    wrapper: tuple[str, ...] = ()  # The command under which the conductor runs.
+    wrapper: tuple[str, ...] = ()  # The command under which the driver runs.
 
     def check(self, scenario: Scenario) -> None:
         if sys.platform != "linux":
@@ -64,17 +64,17 @@ class RealTimeBackend:
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory("", ".run-", folder)))
             stack.callback(notice.unlink, missing_ok=True)
-            sockets = stack.enter_context(ingress.open_doors(scenario))
+            sockets = stack.enter_context(ingress.listen(scenario))
             addresses = {node: "{}:{}".format(*s.getsockname()) for node, s in sockets.items()}
             call_in = ingress.CallIn(addresses, scratch / "token")
             call_in.token_file.write_text(token)  # Only this user can enter the folder.
-            descriptors = {node: door.fileno() for node, door in sockets.items()}
+            descriptors = {node: each.fileno() for node, each in sockets.items()}
             leftovers = (notice, results.path.absolute())
-            orders = Orders(scenario, self.network, scratch, token, descriptors, leftovers)
-            line = stack.enter_context(self._conductor(orders))
+            config = RunConfig(scenario, self.network, scratch, token, descriptors, leftovers)
+            pipe = stack.enter_context(self._driver(config))
             while True:
-                match _receive(line, scratch):
-                    case Doubt(text):
+                match _receive(pipe, scratch):
+                    case Caveat(text):
                         results.warn(text)
                     case Fact(key, value):
                         results.describe(key, value)
@@ -88,9 +88,9 @@ class RealTimeBackend:
                     case Finished() as finished:
                         break
             merge(scratch, finished, results)
-            if finished.complaints:
-                complaints = "; ".join(finished.complaints[:3])
-                results.warn(f"{complaints} (logs: {_keep_logs(scratch, results)})")
+            if finished.log_errors:
+                log_errors = "; ".join(finished.log_errors[:3])
+                results.warn(f"{log_errors} (logs: {_keep_logs(scratch, results)})")
 
     def started(self, call_in: ingress.CallIn, results: Results) -> None:
         """Called as the run begins. The run does not wait for it, so it may make calls."""
@@ -99,26 +99,26 @@ class RealTimeBackend:
         results.notify(f"running; to call in from {node}: edged call NAME {flags}")
 
     @contextmanager
-    def _conductor(self, orders: Orders) -> Iterator[Connection]:
+    def _driver(self, config: RunConfig) -> Iterator[Connection]:
         ours, theirs = multiprocessing.Pipe()
-        module = "edged.lab.realtime.conductor"
-        with theirs, (orders.scratch / _CONDUCTOR_LOG).open("wb") as log:
+        module = "edged.lab.realtime.driver"
+        with theirs, (config.scratch / _DRIVER_LOG).open("wb") as log:
             process = subprocess.Popen(
                 [*self.wrapper, sys.executable, "-P", "-m", module, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=_environment(orders.scenario),
-                pass_fds=[theirs.fileno(), *orders.doors.values()],
+                env=_environment(config.scenario),
+                pass_fds=[theirs.fileno(), *config.ingress.values()],
                 start_new_session=True,  # It must outlive a signal to our whole group, to clear up.
             )
         try:
             with suppress(ConnectionError):  # Its log will say why.
-                ours.send(orders)
+                ours.send(config)
             yield ours
         finally:
             with ours, suppress(OSError):
-                ours.send(Dismissed())
+                ours.send(None)  # We are alive, and will remove the files ourselves.
             try:
                 process.wait(_LEAVING_TIME)
             except subprocess.TimeoutExpired:
@@ -126,11 +126,11 @@ class RealTimeBackend:
                 process.wait()
 
 
-def _receive(line: Connection, scratch: Path) -> object:
+def _receive(pipe: Connection, scratch: Path) -> object:
     try:
-        return line.recv()
+        return pipe.recv()
     except (EOFError, ConnectionError):
-        return Failed(f"the run's conductor died: {last_line(scratch / _CONDUCTOR_LOG)}")
+        return Failed(f"the run's driver died: {last_line(scratch / _DRIVER_LOG)}")
 
 
 def _keep_logs(scratch: Path, results: Results) -> str:

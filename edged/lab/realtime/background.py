@@ -1,4 +1,4 @@
-"""Background traffic: real TCP connections, on threads that spend their time in the kernel."""
+"""Generates background traffic on real TCP connections, with a thread for each end."""
 
 import socket
 import struct
@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from edged.errors import EdgedError
 from edged.lab.model import Background
-from edged.lab.realtime.network import Places
+from edged.lab.realtime.network import Network
 
 _SO_MAX_PACING_RATE = 47
 _SMALLEST_WRITE, _LARGEST_WRITE = 2**10, 2**18
@@ -19,7 +19,7 @@ _UNPACED_WRITE = 2**15
 class Traffic:
     """It connects when made, and sends once begun."""
 
-    def __init__(self, settings: Background, duration: float, places: Places) -> None:
+    def __init__(self, settings: Background, duration: float, network: Network) -> None:
         self._settings = settings
         self._duration = duration
         self._fault: OSError | None = None
@@ -27,7 +27,7 @@ class Traffic:
         if settings.rate is not None:
             wanted = int(settings.rate / 8 * _WRITE_TIME)
             self._write_size = max(_SMALLEST_WRITE, min(_LARGEST_WRITE, wanted))
-        self._connections = [self._connect(places) for _ in range(settings.connections)]
+        self._connections = [self._connect(network) for _ in range(settings.connections)]
 
     def begin(self, epoch: float) -> None:
         for sender, receiver in self._connections:
@@ -38,12 +38,12 @@ class Traffic:
         if self._fault is not None:
             raise EdgedError(f"the background traffic {self._settings.name} failed: {self._fault}")
 
-    def _connect(self, places: Places) -> tuple[socket.socket, socket.socket]:
+    def _connect(self, network: Network) -> tuple[socket.socket, socket.socket]:
         settings = self._settings
-        with places.inside(settings.target):
-            listener = socket.create_server((places.addresses[settings.target], 0))
+        with network.inside(settings.target):
+            listener = socket.create_server((network.addresses[settings.target], 0))
         with listener:
-            with places.inside(settings.source):
+            with network.inside(settings.source):
                 sender = socket.create_connection(listener.getsockname())
             receiver, _ = listener.accept()
         # Little may wait in the socket, or a burst would go on long after its end.

@@ -1,8 +1,7 @@
-"""A scenario's daemons, as twistd processes."""
+"""Starts, signals and stops a scenario's daemons, as twistd processes."""
 
 import os
 import secrets
-import signal
 import subprocess
 import sys
 import time
@@ -12,8 +11,9 @@ from pathlib import Path
 
 from edged.errors import EdgedError
 from edged.lab.model import ComputerDies, ComputerReturns, SpeedChanges
+from edged.lab.realtime.children import Child, last_line
 from edged.lab.realtime.flags import dispatcher_flags, max_frame
-from edged.lab.realtime.messages import Orders
+from edged.lab.realtime.messages import RunConfig
 from edged.lab.realtime.network import Network
 from edged.lab.realtime.publishing import write_folder
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, DEPLOY_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
@@ -22,37 +22,14 @@ _TWISTD = [sys.executable, "-P", str(Path(__file__).with_name("twistd.py")), "-n
 _STOP_TIME = 45.0  # A daemon may drain for 30 s.
 
 
-class Daemon:
-    """A process that loads at once, and becomes a daemon at `start`."""
-
-    def __init__(self, label: str, command: list[str], env: dict[str, str], log: Path) -> None:
-        self.label = label
-        self.log = log
-        with log.open("ab") as output:
-            self.process = subprocess.Popen(
-                command, env=env, stdin=subprocess.PIPE, stdout=output, stderr=output, bufsize=0
-            )
-
-    def start(self) -> None:
-        assert self.process.stdin is not None
-        with self.process.stdin as cue, suppress(BrokenPipeError):  # `check` will say why.
-            cue.write(b"%d\n" % os.getpid())
-
-    def check(self) -> None:
-        status = self.process.poll()
-        if status is not None:
-            words = last_line(self.log) if status >= 0 else signal.strsignal(-status)
-            raise EdgedError(f"{self.label} stopped by itself: {words}")
-
-
 class Deployment:
-    def __init__(self, orders: Orders, network: Network) -> None:
-        self._scenario = scenario = orders.scenario
-        self._scratch = orders.scratch
+    def __init__(self, config: RunConfig, network: Network) -> None:
+        self._scenario = scenario = config.scenario
+        self._scratch = config.scratch
         self._network = network
         self._max_frame = max_frame(scenario)
         self._env = os.environ | {
-            CLIENT_TOKEN_VARIABLE: orders.client_token,
+            CLIENT_TOKEN_VARIABLE: config.client_token,
             NODE_TOKEN_VARIABLE: secrets.token_urlsafe(),
             DEPLOY_TOKEN_VARIABLE: secrets.token_urlsafe(),
         }
@@ -64,7 +41,7 @@ class Deployment:
         self.addresses = {place: network.new_address(place[1]) for place in places}
         self._running = {place: self._load(*place) for place in places}
         # Loaded now, so that a computer returns on time and its imports take no core from the run.
-        self._understudies = {
+        self._standby = {
             event: self._load("computer", event.computer)
             for event in scenario.events
             if isinstance(event, ComputerReturns)
@@ -74,7 +51,7 @@ class Deployment:
         for node in self._scenario.computers:
             self._configure(node)
         for daemon in self._running.values():
-            daemon.start()
+            _start(daemon)
 
     def deploy(self) -> None:
         """The scenario's deployed lambdas, as a user would. It blocks."""
@@ -83,8 +60,8 @@ class Deployment:
         command = [sys.executable, "-P", "-m", "edged", "deploy", str(folder)]
         command.append(f"--controller={self.addresses['controller', controller]}")
         log = self._scratch / "deploy.log"
-        with log.open("wb") as output, self._network.inside(controller):
-            if subprocess.call(command, env=self._env, stdout=output, stderr=output):
+        with self._network.inside(controller):
+            if Child("edged deploy", command, log, self._env).process.wait():
                 raise EdgedError(f"the lambdas could not be deployed: {last_line(log)}")
 
     def check(self) -> None:
@@ -95,14 +72,14 @@ class Deployment:
         place = ("computer", event.computer)
         match event:
             case ComputerDies():
-                self._running.pop(place).process.kill()
+                self._running.pop(place).kill()
             case ComputerReturns():
                 self._configure(event.computer)
-                self._running[place] = self._understudies.pop(event)
-                self._running[place].start()
+                self._running[place] = self._standby.pop(event)
+                _start(self._running[place])
             case SpeedChanges():
                 self._configure(event.computer, event.factor)
-                self._running[place].process.send_signal(signal.SIGHUP)
+                self._running[place].reload()
 
     def stop(self) -> None:
         """Let every daemon write its last rows."""
@@ -115,7 +92,7 @@ class Deployment:
             except subprocess.TimeoutExpired:
                 raise EdgedError(f"{daemon.label} did not stop within {_STOP_TIME:g} s") from None
 
-    def complaints(self) -> Iterator[str]:
+    def log_errors(self) -> Iterator[str]:
         """What the daemons logged that bears on the results."""
         for daemon in self._running.values():
             log = daemon.log.read_bytes()
@@ -129,7 +106,7 @@ class Deployment:
         draft.write_text(self._scenario.computer_toml(node, speed_factor), encoding="utf-8")
         draft.replace(self._file("computer", node, "toml"))
 
-    def _load(self, role: str, node: str) -> Daemon:
+    def _load(self, role: str, node: str) -> Child:
         command = [
             *(*_TWISTD, f"edged-{role}", f"--name={node}"),
             f"--listen={self.addresses[role, node]}",
@@ -147,13 +124,14 @@ class Deployment:
         if role == "dispatcher":
             command += dispatcher_flags(self._scenario, node)
         with self._network.inside(node):
-            return Daemon(
-                f"the {role} on {node}", command, self._env, self._file(role, node, "log")
-            )
+            return Child(f"the {role} on {node}", command, self._file(role, node, "log"), self._env)
 
     def _file(self, role: str, node: str, suffix: str) -> Path:
         return self._scratch / f"{role}-{node}.{suffix}"
 
 
-def last_line(log: Path) -> str:
-    return log.read_text(errors="replace").strip().rpartition("\n")[2] or "it logged nothing"
+def _start(daemon: Child) -> None:
+    """Tells a process that has loaded its code to become a daemon."""
+    assert daemon.process.stdin is not None
+    with daemon.process.stdin as stdin, suppress(BrokenPipeError):  # `check` will say why.
+        stdin.write(b"\n")

@@ -3,21 +3,17 @@
 import importlib.util
 import os
 import shutil
-import subprocess
 from pathlib import Path
 
 from edged.errors import EdgedError
 from edged.lab.model import Scenario
 from edged.lab.realtime.backend import RealTimeBackend
-from edged.lab.realtime.commands import search_path
+from edged.lab.realtime.commands import ISOLATED, refusal, search_path
 from edged.lab.realtime.shaping import SHORTEST_USER_SPACE_DELAY, TRY_HTB, TRY_NETEM
 
 MAX_HOSTS = 250
 MAX_LINKS = 1000
 
-# Mininet gets a network of its own, with no way out, and so never touches the machine's. The
-# conductor is the first process of a namespace, so the kernel ends all the others with it.
-_ISOLATED = ("unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child")
 _PACKAGES = {
     "unshare": "util-linux",
     "mnexec": "mininet",
@@ -28,8 +24,8 @@ _PACKAGES = {
 
 
 class MininetBackend(RealTimeBackend):
-    network = "edged.lab.realtime.hosts:Hosts"
-    wrapper = _ISOLATED
+    network = "edged.lab.realtime.hosts:MininetNetwork"
+    wrapper = ISOLATED
 
     def check(self, scenario: Scenario) -> None:
         topology = scenario.topology
@@ -50,11 +46,11 @@ def check_machine(with_delays: bool = True) -> None:
         if importlib.util.find_spec(module) is None:
             raise EdgedError(f"the mininet backend needs a Python package: pip install {package}")
     _require(_PACKAGES)
-    if refusal := _refusal("true"):
-        raise EdgedError(f"Mininet needs namespaces ({refusal}); give a container --privileged")
-    if refusal := _refusal(*TRY_HTB):
-        raise EdgedError(f"the kernel cannot shape links ({refusal}): modprobe sch_htb")
-    if with_delays and _refusal(*TRY_NETEM):
+    if cause := refusal("true"):
+        raise EdgedError(f"Mininet needs namespaces ({cause}); give a container --privileged")
+    if cause := refusal(*TRY_HTB):
+        raise EdgedError(f"the kernel cannot shape links ({cause}): modprobe sch_htb")
+    if with_delays and refusal(*TRY_NETEM):
         _require({"wirefilter": "vde-wirefilter"})
         if not Path("/dev/net/tun").exists():
             raise EdgedError("delays need netem or /dev/net/tun: modprobe sch_netem, or tun")
@@ -66,10 +62,3 @@ def _require(packages: dict[str, str]) -> None:
     if missing:
         names = " ".join(sorted(missing))
         raise EdgedError(f"the mininet backend needs system packages: apt-get install {names}")
-
-
-def _refusal(*command: str) -> str:
-    """What a command says if it fails in namespaces of its own."""
-    env = os.environ | {"PATH": search_path()}
-    done = subprocess.run([*_ISOLATED, *command], env=env, capture_output=True, text=True)
-    return (done.stderr.strip() or f"status {done.returncode}") if done.returncode else ""

@@ -1,4 +1,4 @@
-"""A scenario's settings, as flags of the daemons."""
+"""Turns a scenario's settings into flags for the daemons."""
 
 from collections.abc import Iterator
 
@@ -35,7 +35,7 @@ def _as_text(value: object) -> str:
 def _largest_inputs(scenario: Scenario) -> Iterator[int]:
     for workload in scenario.workloads:
         if isinstance(workload, Replay):
-            yield from (workload.survey.largest, workload.size)
+            yield from (workload.summary.largest, workload.size)
         else:
             for sizes in workload.sizes, (workload.then and workload.then.sizes) or Sizes():
                 yield from (*sizes.choices, *sizes.span)

@@ -1,4 +1,4 @@
-"""Whether this machine kept up with a run."""
+"""Samples this machine's CPU use during a run, and warns if it could not keep up."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,10 @@ from typing import NamedTuple
 import psutil
 
 from edged.lab.clients import LATE
-from edged.lab.realtime.messages import Doubt, Fact
+from edged.lab.realtime.messages import Caveat, Fact
 
 _FULL = 0.9
-_ROBBED = 0.1
+_STOLEN = 0.1
 _TOLERATED_SAMPLES = 0.1
 _TOLERATED_LATE_CALLS = 0.01
 
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
     stolen: float = 0.0  # By a hypervisor.
 
 
-class CoreWatch:
+class CpuSampler:
     def __init__(self) -> None:
         self.samples: list[Sample] = []
         self._before = _core_times()
@@ -36,10 +36,10 @@ class CoreWatch:
         self._before = now
 
 
-def verdict(
+def load_reports(
     samples: Sequence[Sample], sent: int, late: int, worst_lag: float
-) -> Iterator[Doubt | Fact]:
-    """Given a `CoreWatch`'s samples and what the clients counted."""
+) -> Iterator[Caveat | Fact]:
+    """Given a `CpuSampler`'s samples and what the clients counted."""
     yield Fact("late_calls", late)
     signs = []
     if samples:
@@ -47,15 +47,15 @@ def verdict(
         yield Fact("host_stolen", f"{fmean(sample.stolen for sample in samples):.3f}")
         if (share := fmean(sample.busy > _FULL for sample in samples)) > _TOLERATED_SAMPLES:
             signs.append(f"its cores were over {_FULL:.0%} busy for {share:.0%} of the run")
-        if (share := fmean(sample.stolen > _ROBBED for sample in samples)) > _TOLERATED_SAMPLES:
-            signs.append(f"a hypervisor took over {_ROBBED:.0%} of it for {share:.0%} of the run")
+        if (share := fmean(sample.stolen > _STOLEN for sample in samples)) > _TOLERATED_SAMPLES:
+            signs.append(f"a hypervisor took over {_STOLEN:.0%} of it for {share:.0%} of the run")
     if late > _TOLERATED_LATE_CALLS * sent:
         signs.append(
             f"{late} of {sent} calls were sent over {LATE * 1e3:g} ms late"
             f" (at worst {worst_lag * 1e3:.0f} ms)"
         )
     if signs:
-        yield Doubt(f"the host could not keep up, so delays are too long: {'; '.join(signs)}")
+        yield Caveat(f"the host could not keep up, so delays are too long: {'; '.join(signs)}")
 
 
 def _core_times() -> tuple[float, float, float]:

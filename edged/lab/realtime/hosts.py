@@ -1,4 +1,4 @@
-"""A scenario's network in Mininet.
+"""Builds a scenario's network in Mininet.
 
 Every node is a host that forwards by static routes: bridges could not close a loop.
 """
@@ -20,9 +20,9 @@ from edged.lab.model import BandwidthChanges, Scenario
 from edged.lab.realtime import shaping
 from edged.lab.realtime.background import Traffic
 from edged.lab.realtime.commands import batch, search_path
-from edged.lab.realtime.link_probe import survey
+from edged.lab.realtime.link_probe import measure_links
 from edged.lab.realtime.messages import Fact
-from edged.lab.realtime.network import Tell
+from edged.lab.realtime.network import Network, Reporter
 from edged.lab.topology import Link
 
 _FIRST_ADDRESS = ipaddress.ip_address("10.0.0.1")
@@ -50,8 +50,8 @@ class _End:
     mac: str
 
 
-class Hosts:
-    def __init__(self, scenario: Scenario, scratch: Path, tell: Tell) -> None:
+class MininetNetwork(Network):
+    def __init__(self, scenario: Scenario, scratch: Path, send: Reporter) -> None:
         if os.getpid() != 1:
             raise EdgedError("Mininet must run in namespaces of its own")
         os.environ["PATH"] = search_path()
@@ -83,11 +83,11 @@ class Hosts:
                 batch("ip", itertools.chain(self._device_commands(node), self._routes(node)))
                 batch("tc", self._queue_commands(node))
 
-        tell(Fact("delay_by", "netem" if self._netem else "wirefilter"))
+        send(Fact("delay_by", "netem" if self._netem else "wirefilter"))
         with self.inside(scenario.controller):
-            tell(Fact("tcp", Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()))
-        for report in survey(topology.links, self, self._applied_delay):
-            tell(report)
+            send(Fact("tcp", Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()))
+        for report in measure_links(topology.links, self, self._applied_delay):
+            send(report)
         self._traffic = [Traffic(each, scenario.duration, self) for each in scenario.background]
 
     @contextmanager
@@ -119,7 +119,7 @@ class Hosts:
 
     def check(self) -> None:
         for line in self._delay_lines:
-            line.check()
+            line.child.check()
         for traffic in self._traffic:
             traffic.check()
 

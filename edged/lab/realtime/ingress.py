@@ -1,4 +1,4 @@
-"""Letting other programs on this machine call into a run."""
+"""Opens and publishes the loopback addresses at which other programs can call into a run."""
 
 import json
 import socket
@@ -27,14 +27,14 @@ class CallIn:
 
 
 def dispatchers_behind(scenario: Scenario) -> dict[str, str]:
-    """For each node with a door, the dispatcher that it leads to."""
+    """For each node that takes outside calls, the dispatcher that gets them."""
     return {**scenario.dispatcher_of} | {
         node: scenario.dispatcher_of.get(node, node) for node in scenario.dispatchers
     }
 
 
 @contextmanager
-def open_doors(scenario: Scenario) -> Iterator[dict[str, socket.socket]]:
+def listen(scenario: Scenario) -> Iterator[dict[str, socket.socket]]:
     """Sockets on this machine's loopback. They stay there when handed to another namespace."""
     with ExitStack() as stack:
         yield {

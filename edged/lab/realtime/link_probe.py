@@ -1,4 +1,4 @@
-"""Measuring what emulated links really do.
+"""Measures the real bandwidth and delay of emulated links.
 
 The kernel stamps each datagram as it arrives, so it does not matter how late this process reads.
 """
@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 
 from edged.errors import EdgedError
-from edged.lab.realtime.messages import Doubt, Measurement
-from edged.lab.realtime.network import Places
+from edged.lab.realtime.messages import Caveat, Measurement
+from edged.lab.realtime.network import Network
 from edged.lab.realtime.shaping import (
     PACKET,
     QUEUE_PACKETS,
@@ -38,39 +38,39 @@ _TIMESPEC = struct.Struct("ll")
 _SENT_AT = struct.Struct("q")
 
 
-def survey(
-    links: Iterable[Link], places: Places, applied_delay: Callable[[Link], float]
-) -> Iterator[Measurement | Doubt]:
+def measure_links(
+    links: Iterable[Link], network: Network, applied_delay: Callable[[Link], float]
+) -> Iterator[Measurement | Caveat]:
     """Measure both directions of each link, and say what is not as configured."""
-    undelayed, astray = [], []
+    undelayed, mismatched = [], []
     for link in links:
-        bandwidth, delay = _measure(link, places, applied_delay(link))
+        bandwidth, delay = _measure(link, network, applied_delay(link))
         notes = []
         if applied_delay(link) != link.delay:
             notes.append("delay not applied")
             undelayed.append(link)
         if not _bandwidth_holds(link.bandwidth, bandwidth):
             notes.append("bandwidth not as configured")
-            astray.append(f"{_name(link)} carries {bandwidth / 1e6:.4g} Mb/s")
+            mismatched.append(f"{_name(link)} carries {bandwidth / 1e6:.4g} Mb/s")
         if not _delay_holds(applied_delay(link), delay):
             notes.append("delay not as configured")
-            astray.append(f"{_name(link)} takes {delay * 1e3:.3g} ms")
+            mismatched.append(f"{_name(link)} takes {delay * 1e3:.3g} ms")
         yield Measurement(link, bandwidth, delay, "; ".join(notes) or None)
     if undelayed:
-        yield Doubt(
+        yield Caveat(
             f"this kernel has no netem, so delays under {SHORTEST_USER_SPACE_DELAY * 1e3:g} ms are"
             f" not applied: {_few([_name(link) for link in undelayed])}"
         )
-    if astray:
-        yield Doubt(f"the host could not make every link as configured: {_few(astray)}")
+    if mismatched:
+        yield Caveat(f"the host could not make every link as configured: {_few(mismatched)}")
 
 
-def _measure(link: Link, places: Places, delay: float) -> tuple[float, float]:
+def _measure(link: Link, network: Network, delay: float) -> tuple[float, float]:
     """The lesser bandwidth and the mean delay of the two directions."""
     bandwidths, delays = [], []
     for source, target in (link.source, link.target), (link.target, link.source):
         with ExitStack() as stack:
-            way = _Way(stack, link, places, source, target)
+            way = _Direction(stack, link, network, source, target)
             delays.append(_first_good(way.delay, lambda seen: _delay_holds(delay, seen)))
             bandwidths.append(
                 _first_good(way.bandwidth, lambda seen: _bandwidth_holds(link.bandwidth, seen))
@@ -104,21 +104,21 @@ def _few(texts: list[str]) -> str:
     return ", ".join(texts[:3]) + (f" and {len(texts) - 3} more" if len(texts) > 3 else "")
 
 
-class _Way:
+class _Direction:
     """One direction of a link."""
 
     def __init__(
-        self, stack: ExitStack, link: Link, places: Places, source: str, target: str
+        self, stack: ExitStack, link: Link, network: Network, source: str, target: str
     ) -> None:
         self._link = link
-        with places.inside(target):
+        with network.inside(target):
             self._receiver = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-        with places.inside(source):
+        with network.inside(source):
             self._sender = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         self._receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self._receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER)
         self._sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER)
-        self._receiver.bind((places.addresses[target], 0))
+        self._receiver.bind((network.addresses[target], 0))
         self._sender.connect(self._receiver.getsockname())
         self._receiver.settimeout(link.delay + 2.0)
         # A device drops what it is given in the moment after it comes up.
@@ -140,16 +140,16 @@ class _Way:
         volume = self._link.bandwidth / 8 * _TRAIN_TIME
         size = max(_SMALLEST, min(PACKET, int(volume / _SHORTEST_TRAIN)))
         # One at a time, this process could not fill a fast link.
-        lump = segments_at_once(self._link.bandwidth)
-        lumps = max(_SHORTEST_TRAIN, int(min(QUEUE_PACKETS / 2, volume / size) / lump))
+        burst = segments_at_once(self._link.bandwidth)
+        bursts = max(_SHORTEST_TRAIN, int(min(QUEUE_PACKETS / 2, volume / size) / burst))
         self._sender.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, size - _HEADERS)
-        for _ in range(lumps):
-            self._send(size, lump)
+        for _ in range(bursts):
+            self._send(size, burst)
         # The first ones pass at once, on the link's allowance for a burst.
-        arrivals = [arrived for _, arrived in self._receive(lumps * lump)[::lump]][lumps // 3 :]
+        arrivals = [arrived for _, arrived in self._receive(bursts * burst)[::burst]][bursts // 3 :]
         if len(arrivals) < 2:
             return 0.0
-        return 8e9 * size * lump * (len(arrivals) - 1) / max(1, arrivals[-1] - arrivals[0])
+        return 8e9 * size * burst * (len(arrivals) - 1) / max(1, arrivals[-1] - arrivals[0])
 
     def _send(self, size: int, count: int = 1) -> None:
         self._sender.send(_SENT_AT.pack(time.time_ns()).ljust(size - _HEADERS) * count)

@@ -4,4 +4,4 @@ from edged.lab.realtime.backend import RealTimeBackend
 
 
 class LocalBackend(RealTimeBackend):
-    network = "edged.lab.realtime.network:Loopback"
+    network = "edged.lab.realtime.network:Network"

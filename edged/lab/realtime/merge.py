@@ -1,4 +1,4 @@
-"""Gathering the databases of a run's processes into its results."""
+"""Merges the databases of a run's processes into its results.db."""
 
 from pathlib import Path
 

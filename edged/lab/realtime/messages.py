@@ -1,4 +1,4 @@
-"""What the user's process and the conductor say to each other."""
+"""Defines the messages between the user's process and the driver."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,23 +8,18 @@ from edged.lab.topology import Link
 
 
 @dataclass(frozen=True)
-class Orders:
+class RunConfig:
     scenario: Scenario
     network: str  # "module:Class"
     scratch: Path
     client_token: str
-    doors: dict[str, int]  # For some nodes, the descriptor of a listening socket.
+    ingress: dict[str, int]  # For some nodes, the descriptor of a listening socket.
     leftovers: tuple[Path, ...]  # Files to remove if the user's process dies.
 
 
 @dataclass(frozen=True)
-class Dismissed:
-    """The user's process is alive, and will see to the files itself."""
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """A reason to doubt the results."""
+class Caveat:
+    """A reason why the results may be wrong."""
 
     text: str
 
@@ -54,7 +49,7 @@ class Finished:
 
     epoch: float  # The Unix time at which the run began.
     length: float
-    complaints: tuple[str, ...]  # About what is in the daemons' logs.
+    log_errors: tuple[str, ...]  # About what is in the daemons' logs.
 
 
 @dataclass(frozen=True)
@@ -62,4 +57,4 @@ class Failed:
     cause: str
 
 
-Report = Doubt | Fact | Measurement | Started | Finished | Failed
+Report = Caveat | Fact | Measurement | Started | Finished | Failed

@@ -1,51 +1,22 @@
-"""What the conductor needs of a network, and the simplest one."""
+"""The network of a real-time run: loopback here, and Mininet in a subclass."""
 
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Protocol
 
 from edged.lab.model import BandwidthChanges, Scenario
-from edged.lab.realtime.messages import Doubt, Measurement, Report
+from edged.lab.realtime.messages import Caveat, Measurement, Report
 
-Tell = Callable[[Report], None]
-
-
-class Network(Protocol):
-    """It is built when made, and lasts as long as the conductor and its children."""
-
-    def __init__(self, scenario: Scenario, scratch: Path, tell: Tell) -> None: ...
-
-    def inside(self, node: str) -> AbstractContextManager[object]:
-        """Sockets and processes that this thread makes meanwhile belong to `node`."""
-
-    def new_address(self, node: str) -> str:
-        """Somewhere for a daemon to listen."""
-
-    def begin(self, epoch: float) -> None:
-        """Start the background traffic. `epoch` is on the monotonic clock."""
-
-    def change(self, event: BandwidthChanges) -> None: ...
-
-    def counts(self) -> Iterator[tuple[str, str, int]]:
-        """The bytes that each direction of each link has carried so far."""
-
-    def check(self) -> None:
-        """Raise EdgedError if a part of the network has failed."""
+Reporter = Callable[[Report], None]
 
 
-class Places(Protocol):
-    """Hosts in which sockets can be made."""
+class Network:
+    """It is built when made, and lasts as long as the driver. All nodes share loopback."""
 
-    @property
-    def addresses(self) -> Mapping[str, str]: ...
+    addresses: Mapping[str, str]  # Each node's own IP address, where nodes have one.
 
-    def inside(self, node: str) -> AbstractContextManager[object]: ...
-
-
-class Loopback:
-    def __init__(self, scenario: Scenario, scratch: Path, tell: Tell) -> None:
+    def __init__(self, scenario: Scenario, scratch: Path, send: Reporter) -> None:
         self._reserved: list[socket.socket] = []
         ignored = ["bandwidth", "delay"]
         if scenario.background:
@@ -53,14 +24,16 @@ class Loopback:
         if any(isinstance(event, BandwidthChanges) for event in scenario.events):
             ignored.append("changes of bandwidth")
         listed = f"{', '.join(ignored[:-1])} and {ignored[-1]}"
-        tell(Doubt(f"links are not shaped on loopback: their {listed} are left out"))
+        send(Caveat(f"links are not shaped on loopback: their {listed} are left out"))
         for link in scenario.topology.links:
-            tell(Measurement(link, None, None, "not shaped"))
+            send(Measurement(link, None, None, "not shaped"))
 
     def inside(self, node: str) -> AbstractContextManager[object]:
+        """Sockets and processes that this thread makes meanwhile belong to `node`."""
         return nullcontext()
 
     def new_address(self, node: str) -> str:
+        """Somewhere for a daemon to listen."""
         # A socket that is bound but not listening keeps the kernel from handing its port out,
         # even while the daemon is dead, and yet lets the daemon listen there.
         holder = socket.socket()
@@ -70,13 +43,14 @@ class Loopback:
         return f"127.0.0.1:{holder.getsockname()[1]}"
 
     def begin(self, epoch: float) -> None:
-        pass
+        """Start the background traffic. `epoch` is on the monotonic clock."""
 
     def change(self, event: BandwidthChanges) -> None:
-        pass
+        """Give a link another bandwidth."""
 
     def counts(self) -> Iterator[tuple[str, str, int]]:
+        """The bytes that each direction of each link has carried so far."""
         return iter(())
 
     def check(self) -> None:
-        pass
+        """Raise EdgedError if a part of the network has failed."""

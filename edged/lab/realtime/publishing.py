@@ -1,4 +1,4 @@
-"""The folder from which a scenario's lambdas are deployed."""
+"""Writes the folder from which a scenario's lambdas are deployed."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""Carrying the bytes of a connection from a door to a dispatcher."""
+"""Relays TCP connections from an ingress address to a dispatcher."""
 
 import os
 import socket
@@ -11,7 +11,7 @@ from twisted.protocols.portforward import ProxyClient, ProxyClientFactory, Proxy
 
 from edged.net.wire.address import parse_address
 
-MAX_CONNECTIONS = 64  # At each door.
+MAX_CONNECTIONS = 64  # At each ingress address.
 
 Inside = Callable[[], AbstractContextManager[object]]
 
@@ -39,7 +39,7 @@ class _OuterEnd(ProxyServer):
             super().connectionMade()
 
 
-class _Door(LimitTotalConnectionsFactory):
+class _RelayFactory(LimitTotalConnectionsFactory):
     protocol = _OuterEnd
     connectionLimit: Any = MAX_CONNECTIONS
     noisy = False
@@ -52,4 +52,4 @@ class _Door(LimitTotalConnectionsFactory):
 def relay(reactor: Any, descriptor: int, address: str, inside: Inside) -> None:
     """Join each connection that arrives at a listening socket to `address`."""
     os.set_blocking(descriptor, False)
-    reactor.adoptStreamPort(descriptor, socket.AF_INET, _Door(address, inside))
+    reactor.adoptStreamPort(descriptor, socket.AF_INET, _RelayFactory(address, inside))

@@ -1,7 +1,6 @@
-"""Giving a link its bandwidth and its delay."""
+"""Gives an emulated link its bandwidth and delay, with tc or wirefilter."""
 
 import math
-import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +8,8 @@ from pathlib import Path
 import psutil
 
 from edged.errors import EdgedError
+from edged.lab.realtime.children import Child
+from edged.lab.realtime.commands import refusal
 
 PACKET = 1514
 QUEUE_PACKETS = 1000  # Linux's default for an Ethernet device.
@@ -19,14 +20,13 @@ TRY_NETEM = ("tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "1ms")
 # An idle link lets this much of its time's worth through at once. HTB's usual 15 kB would make
 # small messages far too fast; with none, a link would lose every moment that its timer is late.
 _BURST_TIME = 500e-6
-_LUMP_TIME = 200e-6
+_SEGMENTS_TIME = 200e-6
 _MOST_SEGMENTS = 40
 _START_TIME = 20.0
 
 
 def has_netem() -> bool:
-    trial = ["unshare", "--net", *TRY_NETEM]
-    return subprocess.run(trial, capture_output=True).returncode == 0
+    return not refusal(*TRY_NETEM)
 
 
 def queue_commands(device: str, bandwidth: float, netem_delay: float) -> Iterator[str]:
@@ -52,7 +52,7 @@ def rate_command(device: str, bandwidth: float) -> str:
 
 def segments_at_once(bandwidth: float) -> int:
     """How many segments TCP may hand over as one, which HTB would then let through as one."""
-    return max(1, min(_MOST_SEGMENTS, int(bandwidth / 8 * _LUMP_TIME / PACKET)))
+    return max(1, min(_MOST_SEGMENTS, int(bandwidth / 8 * _SEGMENTS_TIME / PACKET)))
 
 
 class DelayLine:
@@ -63,23 +63,14 @@ class DelayLine:
         # wirefilter splits its argument at the first colon, but can read a plug's name from a file.
         plug = scratch / f"{one}.plug"
         plug.write_text(f"tap://{one}\n")
-        with (scratch / "wirefilter.log").open("ab") as log:
-            self._process = subprocess.Popen(
-                ["wirefilter", "-v", f"./{plug.name}:tap://{other}", "-d", f"{delay * 1e3:.3f}"],
-                cwd=scratch,
-                stdin=subprocess.PIPE,  # It stops when its input ends.
-                stdout=log,
-                stderr=log,
-            )
+        command = ["wirefilter", "-v", f"./{plug.name}:tap://{other}", "-d", f"{delay * 1e3:.3f}"]
+        log = scratch / "wirefilter.log"
+        self.child = Child("a wirefilter, which delays a link,", command, log, folder=str(scratch))
 
     def wait_for_devices(self) -> None:
         give_up_at = time.monotonic() + _START_TIME
         while not self.devices <= psutil.net_if_addrs().keys():
-            self.check()
+            self.child.check()
             if time.monotonic() > give_up_at:
                 raise EdgedError(f"wirefilter made no tap devices within {_START_TIME:g} s")
             time.sleep(0.005)
-
-    def check(self) -> None:
-        if self._process.poll() is not None:
-            raise EdgedError("a wirefilter, which delays a link, has stopped")

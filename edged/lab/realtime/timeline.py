@@ -1,4 +1,4 @@
-"""What happens during a run apart from calls: timed events, and a sample each second."""
+"""Applies a run's timed events, and samples its links and CPUs each second."""
 
 import threading
 import time
@@ -6,7 +6,7 @@ from collections import deque
 
 from edged.lab.model import BandwidthChanges, Scenario
 from edged.lab.realtime.deployment import Deployment
-from edged.lab.realtime.host_load import CoreWatch
+from edged.lab.realtime.host_load import CpuSampler
 from edged.lab.realtime.network import Network
 from edged.telemetry.recorder import Recorder
 
@@ -19,7 +19,7 @@ class Timeline:
     def __init__(
         self, scenario: Scenario, deployment: Deployment, network: Network, recorder: Recorder
     ) -> None:
-        self.cores = CoreWatch()
+        self.cores = CpuSampler()
         self._scenario = scenario
         self._deployment = deployment
         self._network = network
@@ -33,7 +33,7 @@ class Timeline:
         self._epoch = epoch
         self._network.begin(epoch)
         self._wait_until(0.0)
-        self.cores = CoreWatch()
+        self.cores = CpuSampler()
         self._counts = {(source, target): n for source, target, n in self._network.counts()}
         events, duration = deque(self._scenario.events), self._scenario.duration
         while self._sampled_at < duration:

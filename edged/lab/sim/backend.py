@@ -1,4 +1,4 @@
-"""The `sim` backend."""
+"""The `sim` backend: checks that a scenario can be simulated, and runs it."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -11,7 +11,7 @@ from edged.errors import EdgedError
 from edged.lab.deployed import with_room
 from edged.lab.model import Scenario
 from edged.lab.results import FILE_NAME, Results
-from edged.lab.sim.clairvoyant import Future, Listener
+from edged.lab.sim.placement_oracle import CallLogger, Future
 from edged.lab.sim.simulation import Simulation
 from edged.placement.loading import ORACLE
 
@@ -28,16 +28,16 @@ class SimBackend:
                     )
 
     def run(self, scenario: Scenario, results: Results) -> None:
-        future = _rehearse(scenario) if scenario.placement == ORACLE else None
+        future = _calls_of(scenario) if scenario.placement == ORACLE else None
         Simulation(scenario, results, future).run()
 
 
-def _rehearse(scenario: Scenario) -> Future:
+def _calls_of(scenario: Scenario) -> Future:
     """The calls of a run in which everything is warm everywhere."""
     roomy = {node: with_room(each, scenario.deployed) for node, each in scenario.computers.items()}
     future: Future = []
     with TemporaryDirectory() as folder, closing(Results(Path(folder, FILE_NAME))) as results:
-        rehearsal = Simulation(replace(scenario, computers=roomy), results)
-        rehearsal.make_scheme = partial(Listener, future)
-        rehearsal.run()
+        first_pass = Simulation(replace(scenario, computers=roomy), results)
+        first_pass.make_scheme = partial(CallLogger, future)
+        first_pass.run()
     return future

@@ -1,4 +1,4 @@
-"""TCP as a fluid: connections share links max-min fairly, and each is first in, first out.
+"""Models TCP as a fluid: connections share links max-min fairly, and each keeps its order.
 
 A message flows through all the links of its route at once, as its packets would. Rates are worked
 out anew only among flows that meet on a link with too little room for them all. A message that

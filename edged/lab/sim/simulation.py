@@ -22,10 +22,10 @@ from edged.lab.model import (
 from edged.lab.policy import ORACLE, policy_maker, scheme_maker
 from edged.lab.reach import known_to
 from edged.lab.results import Results
-from edged.lab.sim.clairvoyant import Clairvoyance, Future
 from edged.lab.sim.connection import Connection
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Flow, Network
+from edged.lab.sim.placement_oracle import Future, PlacementOracle
 from edged.lab.sim.placing import MakeScheme, Placing
 from edged.policies.base import Host, Policy
 from edged.system.clock import Ticker
@@ -59,7 +59,7 @@ class Simulation:
         self.runners: dict[str, dict[str, Runner]] = {}  # By computer. Keepers hide some.
         self.processors: dict[str, Processor] = {}
         self.connections: dict[str, dict[str, Connection]] = {}  # By computer and dispatcher.
-        self._seer = None if future is None else Clairvoyance(future, self.clock)
+        self._seer = None if future is None else PlacementOracle(future, self.clock)
         self.make_scheme: MakeScheme = self._seer.scheme if self._seer else scheme_maker(scenario)
         self._placing: Placing | None = None
         self._results = results

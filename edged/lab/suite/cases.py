@@ -1,4 +1,4 @@
-"""The suite's scenarios, and running a policy on one."""
+"""Lists the suite's fixed scenarios, and runs a policy on one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Scenarios drawn from a seed, so that a policy can be judged on ones that it was not tuned to.
+"""Generates scenarios from a seed, to judge a policy on ones that it was not tuned to.
 
 The ranges are part of the evidence. Changing one makes every published figure stale.
 """

@@ -1,4 +1,4 @@
-"""What the suite found, as tables."""
+"""Formats the suite's results as tables."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,10 +1,10 @@
-"""What every kind of trace gives to a replay."""
+"""Defines the interface of a trace, and the helpers that its readers share."""
 
 import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from edged.files.tabular import Row
@@ -35,7 +35,7 @@ class Function:
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class TraceSummary:
     """What a trace holds between two times, without the calls themselves."""
 
     functions: Mapping[str, Function] = field(default_factory=dict)
@@ -55,9 +55,6 @@ class Trace(ABC):
 
     files: tuple[Path, ...] = field(repr=False)  # A campaign knows them by content, not by place.
 
-    def moved(self, files: tuple[Path, ...]) -> "Trace":
-        return replace(self, files=files)
-
     @property
     def anonymous(self) -> bool:
         """Whether its lambdas have no names, or only hashes."""
@@ -68,11 +65,11 @@ class Trace(ABC):
         return []
 
     @abstractmethod
-    def survey(self, begin: float, end: float) -> Survey: ...
+    def summarise(self, begin: float, end: float) -> TraceSummary: ...
 
     @abstractmethod
     def records(self, begin: float, end: float, disorder: float, seed: str) -> Iterator[Record]:
-        """Those from `begin` to before `end`, in order of time, given the surveyed disorder."""
+        """Those from `begin` to before `end`, in order of time, given the measured disorder."""
 
 
 def column_key(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Traces that list their calls one by one, in any order."""
+"""Reads traces that have a row for each call, and sorts their calls by time."""
 
 import functools
 import heapq
@@ -10,7 +10,7 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from edged.errors import EdgedError
-from edged.lab.traces.base import Function, Record, Survey, Trace, stamp
+from edged.lab.traces.base import Function, Record, Trace, TraceSummary, stamp
 from edged.telemetry import database
 
 MAX_FUNCTIONS = 100_000
@@ -22,11 +22,11 @@ class Listed(Trace):
     def rows(self) -> Iterator[Record]:
         """In the order of the file."""
 
-    def survey(self, begin: float, end: float) -> Survey:
-        whole = _survey(self, stamp(*self.files), -math.inf, math.inf, 0.0)
+    def summarise(self, begin: float, end: float) -> TraceSummary:
+        whole = _summarise(self, stamp(*self.files), -math.inf, math.inf, 0.0)
         if begin <= whole.first and whole.end < end:
             return whole
-        return _survey(self, stamp(*self.files), begin, end, whole.disorder)
+        return _summarise(self, stamp(*self.files), begin, end, whole.disorder)
 
     def records(self, begin: float, end: float, disorder: float, seed: str) -> Iterator[Record]:
         """Rows are held only for as long as an earlier one may still follow."""
@@ -48,7 +48,9 @@ def _between(rows: Iterator[Record], begin: float, end: float, disorder: float) 
 
 
 @functools.lru_cache(maxsize=32)  # A campaign loads its scenario once for each run.
-def _survey(trace: Listed, _stamp: object, begin: float, end: float, slack: float) -> Survey:
+def _summarise(
+    trace: Listed, _stamp: object, begin: float, end: float, slack: float
+) -> TraceSummary:
     first, last, disorder, largest = math.inf, -math.inf, 0.0, 0
     counts: dict[str, int] = {}
     work: dict[str, float] = {}
@@ -70,7 +72,7 @@ def _survey(trace: Listed, _stamp: object, begin: float, end: float, slack: floa
         name: Function(calls, work[name] / calls if name in work else None)
         for name, calls in counts.items()
     }
-    return Survey(functions, first, last, disorder, largest)
+    return TraceSummary(functions, first, last, disorder, largest)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Azure Functions 2019: calls counted by the minute, beside files of run times and memory."""
+"""Reads Azure Functions 2019, which counts calls by the minute."""
 
 import functools
 import itertools
@@ -21,8 +21,8 @@ from edged.lab.traces.base import (
     Costs,
     Function,
     Record,
-    Survey,
     Trace,
+    TraceSummary,
     amount,
     column_key,
     columns_of,
@@ -75,7 +75,7 @@ class Minutes(Trace):
             notes.append(f"a recorded second costs {self.costs.second:g} operations (cost)")
         return notes
 
-    def survey(self, begin: float, end: float) -> Survey:
+    def summarise(self, begin: float, end: float) -> TraceSummary:
         """A minute that is cut counts in proportion, since its calls' times depend on the seed."""
         day = self._day()
         minutes = self._minutes(begin, end)
@@ -90,7 +90,7 @@ class Minutes(Trace):
             day.names[i]: Function(round(calls[i]), self._operations(day, i), day.memory[i])
             for i in np.flatnonzero(part.any(axis=1)).tolist()
         }
-        return Survey(functions, 60.0 * minutes.start, min(end, 60.0 * minutes.stop) - 1e-6)
+        return TraceSummary(functions, 60.0 * minutes.start, min(end, 60.0 * minutes.stop) - 1e-6)
 
     def records(self, begin: float, end: float, disorder: float, seed: str) -> Iterator[Record]:
         day = self._day()

@@ -1,4 +1,4 @@
-"""A CSV file with a row for each call: one that is known by its header, or any other."""
+"""Reads a CSV file with a row for each call, and works out its columns."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The ways in which a column writes a time."""
+"""Parses the timestamps in a trace's column, as numbers or as dates."""
 
 import contextlib
 import re

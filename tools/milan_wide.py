@@ -1,4 +1,4 @@
-"""The form with a row for each cell and a column for each slot."""
+"""Reads the form of the Milan traces that has a row for each cell and a column for each slot."""
 
 from collections.abc import Iterator
 

@@ -21,11 +21,11 @@ from edged.placement.warm_index import WarmIndex
 from edged.policies.base import Candidates
 
 Future = list[tuple[float, str, str]]  # When each call comes, its lambda and its dispatcher.
-_EARLY = 2 * LONGEST_LINGER + 0.1  # For making room, and for the news to reach the dispatcher.
+_EARLY = 2 * LONGEST_LINGER + 0.1  # For making room, and for the update to reach the dispatcher.
 
 
-class Listener(Everywhere):
-    """Notes the calls of a rehearsal, in which nothing is cold."""
+class CallLogger(Everywhere):
+    """Notes the calls of a first pass, in which nothing is cold."""
 
     def __init__(self, future: Future, node: str) -> None:
         self._future = future
@@ -36,7 +36,7 @@ class Listener(Everywhere):
         return super().route(route, now)
 
 
-class Clairvoyance:
+class PlacementOracle:
     def __init__(self, future: Future, clock: Loop) -> None:
         self._future = future
         self._clock = clock
@@ -46,7 +46,7 @@ class Clairvoyance:
             self._times[name][dispatcher].append(time)
 
     def scheme(self, node: str) -> Scheme:
-        return _Seer(self, node)
+        return _OracleScheme(self, node)
 
     def begin(self, placing: Placing, lambdas: Mapping[str, DeployedLambda]) -> None:
         self._placing = placing
@@ -91,13 +91,13 @@ class Clairvoyance:
             placing.managers[min(options)[2]].pools[name].warm_up(lambda cause: None)
 
 
-class _Seer(Scheme):
-    def __init__(self, clairvoyance: Clairvoyance, node: str) -> None:
-        self._clairvoyance = clairvoyance
+class _OracleScheme(Scheme):
+    def __init__(self, oracle: PlacementOracle, node: str) -> None:
+        self._oracle = oracle
         self._node = node
 
     def worth(self, resident: Resident, now: float) -> float:
-        return _worth(self._clairvoyance.next_call(resident.name, self._node, now))
+        return _worth(self._oracle.next_call(resident.name, self._node, now))
 
     def stay(self, resident: Resident) -> float:
         return math.inf

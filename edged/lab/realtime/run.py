@@ -1,4 +1,4 @@
-"""The run itself, from daemons that are starting to the last answer."""
+"""Waits for a run's daemons to be ready, makes its calls, and stops the daemons."""
 
 import json
 import time
@@ -12,21 +12,22 @@ from twisted.internet.threads import deferToThread
 
 from edged.errors import EdgedError
 from edged.lab.clients import Clients
-from edged.lab.realtime import process_tree
+from edged.lab.realtime import children
 from edged.lab.realtime.deployment import Deployment
 from edged.lab.realtime.flags import max_frame
-from edged.lab.realtime.host_load import verdict
+from edged.lab.realtime.host_load import load_reports
 from edged.lab.realtime.ingress import dispatchers_behind
 from edged.lab.realtime.merge import CLIENTS_DATABASE
-from edged.lab.realtime.messages import Doubt, Finished, Orders, Started
-from edged.lab.realtime.network import Network, Tell
+from edged.lab.realtime.messages import Caveat, Finished, RunConfig, Started
+from edged.lab.realtime.network import Network, Reporter
 from edged.lab.realtime.relay import relay
 from edged.lab.realtime.timeline import Timeline
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.connect import connector
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Link, Observer
-from edged.system.clock import Cancellable, SteadyClock
+from edged.system.alarm import guest_clock
+from edged.system.clock import Cancellable
 from edged.telemetry.writer import Writer
 
 _START_TIME = 60.0  # And as much again for each twenty daemons.
@@ -35,7 +36,7 @@ _LEAD = 0.2  # For the clients to draw their first calls.
 _PATIENCE = 30.0  # A client has no other dispatcher to turn to, so it gains nothing by leaving.
 
 
-class _Roll(Observer):
+class _StatusObserver(Observer):
     """Keeps a daemon's latest status."""
 
     def __init__(self) -> None:
@@ -46,16 +47,16 @@ class _Roll(Observer):
             self.status = json.loads(frame.status.json)
 
 
-class Performance:
-    def __init__(self, reactor: Any, orders: Orders, network: Network, tell: Tell) -> None:
+class RealTimeRun:
+    def __init__(self, reactor: Any, config: RunConfig, network: Network, send: Reporter) -> None:
         self._reactor = reactor
-        self._orders = orders
-        self._scenario = scenario = orders.scenario
+        self._config = config
+        self._scenario = scenario = config.scenario
         self._network = network
-        self._tell = tell
-        self._clock = SteadyClock(reactor)
-        self._wire = Wire(self._clock, "lab", orders.client_token, max_frame(scenario))
-        self._deployment = Deployment(orders, network)
+        self._send = send
+        self._clock = guest_clock(reactor)  # The reactor's own timers round up to a millisecond.
+        self._wire = Wire(self._clock, "lab", config.client_token, max_frame(scenario))
+        self._deployment = Deployment(config, network)
         self._targets = {
             node: self._deployment.addresses["dispatcher", dispatcher]
             for node, dispatcher in dispatchers_behind(scenario).items()
@@ -63,22 +64,22 @@ class Performance:
         self._allowed = _START_TIME * (1 + len(self._deployment.addresses) / 20)
         self._give_up_at = time.monotonic() + self._allowed
 
-    async def run(self) -> Finished:
+    async def execute(self) -> Finished:
         scenario, deployment = self._scenario, self._deployment
         deployment.start()
         await self._wait_for_daemons()
         links = {node: self._link(node, self._targets[node]) for node in scenario.dispatcher_of}
         while not all(link.up for link in links.values()):
             await self._pause()
-        for node, door in self._orders.doors.items():
-            relay(self._reactor, door, self._targets[node], partial(self._network.inside, node))
-        writer = Writer(self._orders.scratch / CLIENTS_DATABASE)
+        for node, listener in self._config.ingress.items():
+            relay(self._reactor, listener, self._targets[node], partial(self._network.inside, node))
+        writer = Writer(self._config.scratch / CLIENTS_DATABASE)
         writer.start()
         clients = Clients(scenario, self._clock, links.__getitem__, writer, payloads=True)
         timeline = Timeline(scenario, deployment, self._network, writer)
-        await deferToThread(process_tree.wait_until_idle)
+        await deferToThread(children.wait_until_idle)
 
-        self._tell(Started())
+        self._send(Started())
         epoch = self._clock.seconds() + _LEAD
         timeline_ended: Deferred[float] = deferToThread(timeline.run, time.monotonic() + _LEAD)
         clients.start(epoch, timeline.calls_ended)
@@ -88,17 +89,17 @@ class Performance:
             link.close()
         await deferToThread(deployment.stop)
         await deferToThread(writer.stop)
-        for report in verdict(
+        for report in load_reports(
             timeline.cores.samples, clients.sent, clients.late, clients.worst_lag
         ):
-            self._tell(report)
+            self._send(report)
         if writer.dropped:
-            self._tell(Doubt(f"the clients could not record {writer.dropped} rows"))
-        return Finished(epoch, length, tuple(deployment.complaints()))
+            self._send(Caveat(f"the clients could not record {writer.dropped} rows"))
+        return Finished(epoch, length, tuple(deployment.log_errors()))
 
     async def _wait_for_daemons(self) -> None:
         scenario = self._scenario
-        await deferToThread(process_tree.wait_until_idle)  # Sooner, we would only be backing off.
+        await deferToThread(children.wait_until_idle)  # Sooner, we would only be backing off.
         if scenario.deployed:
             wait = partial(self._wait_for, "controller", scenario.controller)
             await wait(lambda status: len(status["computers"]) == len(scenario.computers))
@@ -118,9 +119,9 @@ class Performance:
     async def _wait_for(
         self, role: str, node: str, holds: Callable[[dict[str, Any]], bool]
     ) -> None:
-        roll = _Roll()
-        link = self._link(node, self._deployment.addresses[role, node], roll)
-        while not (roll.status and holds(roll.status)):
+        observer = _StatusObserver()
+        link = self._link(node, self._deployment.addresses[role, node], observer)
+        while not (observer.status and holds(observer.status)):
             link.send_control(pb.Frame(status_request=pb.Empty()))
             await self._pause()
         link.close()
