@@ -3,8 +3,7 @@
 from random import Random
 
 from edged.computer.config import ComputerConfig, EchoLambda, SimulatedLambda
-from edged.computer.pooled import EchoRunner
-from edged.computer.runner import Runner
+from edged.computer.runner import EchoRunner, Runner
 from edged.computer.simulated import Processor, SimulatedRunner
 
 
@@ -17,5 +16,5 @@ def virtual_runners(config: ComputerConfig, processor: Processor | None) -> dict
             random = Random(f"{config.seed}/{name}")
             runners[name] = SimulatedRunner(name, settings, processor, random)
         elif isinstance(settings, EchoLambda):
-            runners[name] = EchoRunner(name, settings.retry)
+            runners[name] = EchoRunner(name, settings.retry, settings.hedge)
     return runners

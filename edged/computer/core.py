@@ -21,7 +21,7 @@ from edged.calls.metrics import CallMetrics
 from edged.calls.streams import StreamMonitor
 from edged.computer.admission import make_room
 from edged.computer.config import QueueConfig
-from edged.computer.fair_queue import Share
+from edged.computer.fair_queue import ClientQueue
 from edged.computer.lambda_stats import LambdaStats
 from edged.computer.runner import Job, Runner
 from edged.system.clock import Cancellable, Clock, Ticker
@@ -34,26 +34,26 @@ Meter = Callable[[], float]
 
 
 class _Job(Job):
-    __slots__ = ("computer", "deadline", "expected", "lane", "load", "monitor", "reply")
+    __slots__ = ("computer", "deadline", "expected", "load", "monitor", "reply", "stats")
 
     def __init__(
-        self, computer: "Computer", request: Request, reply: Reply, lane: LambdaStats, now: float
+        self, computer: "Computer", request: Request, reply: Reply, stats: LambdaStats, now: float
     ) -> None:
         self.request = request
         self.arrival = now
         self.started = False
         self.computer = computer
         self.reply: Reply | None = reply  # None once nobody waits for the answer.
-        self.lane = lane
+        self.stats = stats
         self.work = self.task = None
         self.cold_start = 0.0
-        span = lane.time_left(request, computer.timeout)
+        span = stats.time_left(request, computer.timeout)
         self.deadline = now + span
         self.monitor = (
             StreamMonitor(request, self, computer._seconds, span) if request.outlet else None
         )
         self.load = computer.load
-        self.expected = lane.service_time
+        self.expected = stats.service_time
 
     def finish(self, response: Response) -> None:
         self.computer._finished(self, response)
@@ -84,7 +84,7 @@ class Computer:
         self.bytes_present = 0
         self.draining = False
         self.outcomes = CallMetrics()
-        self.lanes: dict[str, LambdaStats] = {}
+        self.lambdas: dict[str, LambdaStats] = {}
         self.queue = QueueConfig()
         self.on_load: Callable[[], object] = lambda: None
         self.on_offers: Callable[[bool], object] = lambda urgent: None
@@ -103,7 +103,7 @@ class Computer:
 
     @property
     def offers(self) -> tuple[Offer, ...]:
-        return () if self.draining else tuple(lane.runner.offer for lane in self.lanes.values())
+        return () if self.draining else tuple(stats.runner.offer for stats in self.lambdas.values())
 
     def install(
         self, runners: Mapping[str, Runner], meters: Sequence[Meter], queue: QueueConfig
@@ -118,19 +118,19 @@ class Computer:
     def put(self, name: str, runner: Runner | None) -> None:
         """Add, replace or remove one lambda."""
         if runner is None:
-            self.lanes.pop(name, None)
-        elif name not in self.lanes or self.lanes[name].runner is not runner:
-            self.lanes[name] = LambdaStats(runner)
+            self.lambdas.pop(name, None)
+        elif name not in self.lambdas or self.lambdas[name].runner is not runner:
+            self.lambdas[name] = LambdaStats(runner)
         self._cores = 0
         self.on_offers(True)
 
     def refresh(self, name: str) -> None:
         """A lambda's offer may have changed."""
-        lane = self.lanes.get(name)
-        if lane is not None and (old := lane.offer) != lane.runner.offer:
-            lane.follow()
+        stats = self.lambdas.get(name)
+        if stats is not None and (old := stats.offer) != stats.runner.offer:
+            stats.follow()
             self._cores = 0
-            self.on_offers(replace(old, cores=lane.offer.cores) != lane.offer)
+            self.on_offers(replace(old, cores=stats.offer.cores) != stats.offer)
 
     def start(self) -> None:
         self._sampler.start()
@@ -145,57 +145,57 @@ class Computer:
         self._deadlines.stop()
 
     def handle(self, request: Request, reply: Reply) -> Cancellable | None:
-        lane = self.lanes.get(request.name)
+        stats = self.lambdas.get(request.name)
         if self.draining:
             self._fail(
                 request, reply, Response(Code.UNAVAILABLE, message=f"{self.name} is stopping")
             )
-        elif lane is None:
+        elif stats is None:
             message = f"{self.name} does not offer {quoted(request.name)}"
             code = Code.UNKNOWN_LAMBDA
             if cause := self.why_late(request.name):
                 code, message = Code.UNAVAILABLE, f"{message} yet: {cause}"
             self._fail(request, reply, Response(code, message=message))
-        elif request.http and request.http[:2] != (b"POST", b"") and not lane.offer.http:
+        elif request.http and request.http[:2] != (b"POST", b"") and not stats.offer.http:
             message = f"on {self.name}, {quoted(request.name)} takes only a POST with no path"
             refusal = Response(Code.UNKNOWN_LAMBDA, message=message)
-            if not lane.offer.ready:  # Only a worker can tell what its function takes.
-                refusal = Response(Code.UNAVAILABLE, message=lane.fault(self._seconds()))
+            if not stats.offer.ready:  # Only a worker can tell what its function takes.
+                refusal = Response(Code.UNAVAILABLE, message=stats.problem(self._seconds()))
             self._fail(request, reply, refusal)
         elif request.dry:
-            self._estimate(lane, request, reply)
-        elif self.present and (excess := make_room(self, lane, request)):
+            self._estimate(stats, request, reply)
+        elif self.present and (excess := make_room(self, stats, request)):
             self._fail(
                 request, reply, Response(Code.OVERLOADED, message=f"{self.name} is full: {excess}")
             )
         else:
-            if lane.capacity is not None:  # A real lambda's log names it. Noise is seeded by it.
+            if stats.capacity is not None:  # A real lambda's log names it. Noise is seeded by it.
                 request.call_id = request.call_id or next(self._ids)
-            job = _Job(self, request, reply, lane, self._seconds())
+            job = _Job(self, request, reply, stats, self._seconds())
             self.present += 1
             self.bytes_present += request.size
             self._backlog += job.expected
-            lane.present += 1
-            self._called.add(lane)
+            stats.present += 1
+            self._called.add(stats)
             self._deadlines.pending[job] = None
-            if parked := lane.turns.parked:
-                lane.turns.park(job)
+            if parked := stats.queue.parked:
+                stats.queue.park(job)
             else:
-                lane.runner.submit(job)
+                stats.runner.submit(job)
             if job.reply is not None:
-                if not parked and (lane.room or not job.started) and lane.learns_room:
-                    lane.learn_room(job.started)
+                if not parked and (stats.room or not job.started) and stats.learns_room:
+                    stats.learn_room(job.started)
                 if (
-                    not (job.started or parked or lane.present <= lane.turns.ahead)
+                    not (job.started or parked or stats.present <= stats.queue.ahead)
                     and self.queue.fair
                 ):
-                    lane.turns.count(job)
+                    stats.queue.count(job)
                 if job.deadline < self._deadlines.due:
                     self._deadlines.wake_by(job.deadline)
                 return job
         return None
 
-    def evict(self, share: Share | None) -> bool:
+    def evict(self, share: ClientQueue | None) -> bool:
         job = share.last_waiting() if share else None
         if not isinstance(job, _Job):
             return False
@@ -203,15 +203,15 @@ class Computer:
         self._abandon(job, Response(Code.OVERLOADED, message=message))
         return True
 
-    def _estimate(self, lane: LambdaStats, request: Request, reply: Reply) -> None:
-        estimate = lane.estimate(request)
+    def _estimate(self, stats: LambdaStats, request: Request, reply: Reply) -> None:
+        estimate = stats.estimate(request)
         if estimate == math.inf:
             message = f"the call would never fit in the memory of {self.name}"
             self._fail(request, reply, Response(Code.OVERLOADED, message=message))
         else:
             answer = Response(OK, responder=self.name, load=self.load, estimate=estimate)
-            answer.present, answer.peers = self.present, lane.present
-            answer.service_time = lane.service_time
+            answer.present, answer.peers = self.present, stats.present
+            answer.service_time = stats.service_time
             reply(answer)
 
     def _finished(self, job: _Job, response: Response) -> None:
@@ -224,12 +224,12 @@ class Computer:
             if job.monitor.opened_at is not None:
                 first_byte = job.monitor.opened_at - job.arrival
         self._release(job)
-        job.lane.present -= 1
+        job.stats.present -= 1
         response.processing_time = now - job.arrival
         if job.started:
             if response.code is OK:
-                job.lane.learn(response, now, job.cold_start)
-                job.lane.streams = first_byte is not None and response.length is None
+                job.stats.learn(response, now, job.cold_start)
+                job.stats.streams = first_byte is not None and response.length is None
             self._record(
                 (
                     job.arrival,
@@ -247,34 +247,34 @@ class Computer:
         reply, job.reply = job.reply, None
         if reply is not None:
             del self._deadlines.pending[job]
-        if job.lane.turns.shares:
-            job.lane.turns.ended(job)
+        if job.stats.queue.clients:
+            job.stats.queue.ended(job)
         if reply is None:
             return
-        lane = job.lane
+        stats = job.stats
         if response.code is not OK:
             if response.code in _FAULTS:
-                lane.failures.failed(request.client, response.code.name, now)
+                stats.failures.failed(request.client, response.code.name, now)
             self._fail(request, reply, response)
             return
         self.outcomes.succeeded(request.name, response.processing_time)
-        lane.failures.served, lane.failures.served_at = request.client, now
-        if lane.capacity is not None:
+        stats.failures.served, stats.failures.served_at = request.client, now
+        if stats.capacity is not None:
             response.cores = cores = self._cores or self._count_cores()
-            if lane.offer.cores < cores and lane.offer.cores < lane.workers:
-                response.room = max(1, round(lane.offer.cores))
+            if stats.offer.cores < cores and stats.offer.cores < stats.workers:
+                response.room = max(1, round(stats.offer.cores))
         response.responder = self.name
         response.load = job.load
         response.backlog = self._backlog
         response.present = self.present
         if self.present > response.peers:
-            others = (other for other in self._called if other is not lane)
+            others = (other for other in self._called if other is not stats)
             response.rivals = sum(min(other.present, other.workers) for other in others)
         reply(response)
 
     def _count_cores(self) -> int:
         """A lambda whose calls need no core counts for as many as it can run at once."""
-        measured = (lane.capacity for lane in self.lanes.values() if lane.capacity)
+        measured = (stats.capacity for stats in self.lambdas.values() if stats.capacity)
         most = max((max(each.cores, each.shown) for each in measured), default=0.0)
         self._cores = round(most) if most >= 1.0 else 0
         return self._cores
@@ -289,11 +289,11 @@ class Computer:
             job.monitor.close()
         if not job.started:
             self._release(job)
-            job.lane.withdraw(job)
+            job.stats.dequeue(job)
             job.task = None
         response.processing_time = self._seconds() - job.arrival
         if job.started and response.code is Code.DEADLINE_EXCEEDED:
-            job.lane.failures.failed(job.request.client, response.code.name, self._seconds())
+            job.stats.failures.failed(job.request.client, response.code.name, self._seconds())
         self._fail(job.request, reply, response)
         if job.work is not None:
             job.work.cancel()
@@ -305,7 +305,7 @@ class Computer:
         self._backlog = backlog if self.present and backlog > 0.0 else 0.0
 
     def _fail(self, request: Request, reply: Reply, response: Response) -> None:
-        self.outcomes.failed(request.name if request.name in self.lanes else None, response.code)
+        self.outcomes.failed(request.name if request.name in self.lambdas else None, response.code)
         response.not_run = response.code is Code.UNAVAILABLE and not response.status
         response.responder = self.name
         response.load = self.load
@@ -314,7 +314,7 @@ class Computer:
         reply(response)
 
     def _sample_load(self) -> None:
-        self._called = {lane for lane in self._called if lane.present}
+        self._called = {stats for stats in self._called if stats.present}
         self.load = max((meter() for meter in self._meters), default=0.0)
         self._record_load((self._seconds(), self.name, self.load, "computer", self.name))
         self.on_load()

@@ -1,7 +1,7 @@
-"""Keeping one client's flood of calls from standing in front of the others' calls.
+"""Fair queueing: one client's flood of calls must not stand in front of the others' calls.
 
 A lambda's runner is first come, first served. Once its queue is long and has more than one client,
-the calls are parked here instead, and handed to it from each client in turn until none is left.
+the calls are parked here instead, and handed to it round robin until none is left.
 """
 
 from collections import OrderedDict
@@ -14,7 +14,7 @@ SHORT_QUEUE = 8  # Up to here the order of arrival is kept, as it gives the shor
 
 
 @dataclass(slots=True, eq=False)
-class Share:
+class ClientQueue:
     """Those of a client's calls that could not start at once, and have not ended."""
 
     at_runner: dict[Job, None] = field(default_factory=dict)
@@ -30,35 +30,35 @@ class FairQueue:
     """`present` counts all the calls of the lambda, the parked ones too."""
 
     def __init__(self, runner: Runner, present: Callable[[], int]) -> None:
-        self.shares: dict[int, Share] = {}
+        self.clients: dict[int, ClientQueue] = {}
         self.parked = 0
-        self.ahead = 0  # Calls so short that they are no reason to take turns.
+        self.ahead = 0  # Calls so short that they are no reason to queue fairly.
         self._runner = runner
         self._present = present
-        self._rotation: OrderedDict[Share, None] = OrderedDict()  # Those with parked calls.
+        self._rotation: OrderedDict[ClientQueue, None] = OrderedDict()  # Those with parked calls.
         self._feeding = False
 
     def expect(self, client: int) -> None:
-        """Begin to take turns, if a call of this client is a reason to."""
-        others, workers = len(self.shares) - (client in self.shares), self._runner.offer.workers
+        """Begin to queue fairly, if a call of this client is a reason to."""
+        others, workers = len(self.clients) - (client in self.clients), self._runner.offer.workers
         if self.parked or not others or self._present() <= workers + self.ahead + SHORT_QUEUE:
             return
-        for share in self.shares.values():
-            for job in list(share.at_runner):
+        for queue in self.clients.values():
+            for job in list(queue.at_runner):
                 if not job.started:
-                    self._runner.withdraw(job)
-                    del share.at_runner[job]
-                    self._park(share, job)
+                    self._runner.dequeue(job)
+                    del queue.at_runner[job]
+                    self._park(queue, job)
         self._feed()
 
     def passed_by(self, client: int) -> int:
         """About how many of the parked calls a new call of this client would not wait for."""
         return max(0, self.parked - (self._parked_of(client) + 1) * len(self._rotation))
 
-    def greediest(self, client: int) -> Share | None:
-        """The share with most parked calls, if that is more than this client would have."""
-        share = max(self._rotation, key=lambda share: len(share.parked), default=None)
-        return share if share and len(share.parked) > self._parked_of(client) + 1 else None
+    def greediest(self, client: int) -> ClientQueue | None:
+        """The queue with most parked calls, if that is more than this client would have."""
+        queue = max(self._rotation, key=lambda queue: len(queue.parked), default=None)
+        return queue if queue and len(queue.parked) > self._parked_of(client) + 1 else None
 
     def park(self, job: Job) -> None:
         """Take a new job while others are parked."""
@@ -68,44 +68,44 @@ class FairQueue:
         """Note a new job that waits at the runner."""
         self._enter(job).at_runner[job] = None
 
-    def withdraw(self, job: Job) -> None:
-        share = self.shares.get(job.request.client)
-        if share is None or job not in share.parked:
-            self._runner.withdraw(job)
+    def dequeue(self, job: Job) -> None:
+        queue = self.clients.get(job.request.client)
+        if queue is None or job not in queue.parked:
+            self._runner.dequeue(job)
         self.ended(job)
 
     def ended(self, job: Job) -> None:
-        share = self.shares.get(job.request.client)
-        if share is not None and (job in share.at_runner or job in share.parked):
-            if job in share.parked:
-                self._unpark(share, job)
-            share.at_runner.pop(job, None)
-            share.bytes -= job.request.size
-            if not (share.at_runner or share.parked):
-                del self.shares[job.request.client]
+        queue = self.clients.get(job.request.client)
+        if queue is not None and (job in queue.at_runner or job in queue.parked):
+            if job in queue.parked:
+                self._unpark(queue, job)
+            queue.at_runner.pop(job, None)
+            queue.bytes -= job.request.size
+            if not (queue.at_runner or queue.parked):
+                del self.clients[job.request.client]
         if self.parked:
             self._feed()
 
     def _parked_of(self, client: int) -> int:
-        return len(self.shares[client].parked) if client in self.shares else 0
+        return len(self.clients[client].parked) if client in self.clients else 0
 
-    def _enter(self, job: Job) -> Share:
-        share = self.shares.get(job.request.client)
-        if share is None:
-            share = self.shares[job.request.client] = Share()
-        share.bytes += job.request.size
-        return share
+    def _enter(self, job: Job) -> ClientQueue:
+        queue = self.clients.get(job.request.client)
+        if queue is None:
+            queue = self.clients[job.request.client] = ClientQueue()
+        queue.bytes += job.request.size
+        return queue
 
-    def _park(self, share: Share, job: Job) -> None:
-        share.parked[job] = None
-        self._rotation[share] = None
+    def _park(self, queue: ClientQueue, job: Job) -> None:
+        queue.parked[job] = None
+        self._rotation[queue] = None
         self.parked += 1
 
-    def _unpark(self, share: Share, job: Job) -> None:
-        del share.parked[job]
+    def _unpark(self, queue: ClientQueue, job: Job) -> None:
+        del queue.parked[job]
         self.parked -= 1
-        if not share.parked:
-            del self._rotation[share]
+        if not queue.parked:
+            del self._rotation[queue]
 
     def _feed(self) -> None:
         """Give the runner a call for each worker, and a spare one that starts with no gap."""
@@ -115,11 +115,11 @@ class FairQueue:
         try:
             wanted = self._runner.offer.workers + self.ahead
             while self.parked and self._present() - self.parked <= wanted:
-                share = next(iter(self._rotation))
-                self._rotation.move_to_end(share)
-                job = next(iter(share.parked))
-                self._unpark(share, job)
-                share.at_runner[job] = None
+                queue = next(iter(self._rotation))
+                self._rotation.move_to_end(queue)
+                job = next(iter(queue.parked))
+                self._unpark(queue, job)
+                queue.at_runner[job] = None
                 self._runner.submit(job)
         finally:
             self._feeding = False

@@ -13,8 +13,9 @@ _ROOM_SMOOTHING = 0.2
 class LambdaStats:
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.turns = FairQueue(runner, lambda: self.present)
+        self.queue = FairQueue(runner, lambda: self.present)
         self.failures = FailureTracker()
+        self.learns_room = runner.calls_hold_memory
         self.streams = False  # Whether its latest success was a stream.
         self.follow()
         self.present = 0
@@ -29,16 +30,14 @@ class LambdaStats:
     def follow(self) -> None:
         """Take in the runner's latest offer."""
         self.offer = self.runner.offer
-        self.capacity: Capacity | None = getattr(self.runner, "capacity", None)
+        self.capacity: Capacity | None = self.runner.capacity
         self.cores = self.capacity.value if self.capacity else self.offer.cores
         self.workers = self.offer.workers
-        # Any other call that cannot start waits for a start or a batch, and not for memory.
-        self.learns_room = not (self.capacity or self.offer.revision)
 
-    def fault(self, now: float) -> str:
+    def problem(self, now: float) -> str:
         """Why it serves no calls, or nothing if it does."""
         if not self.runner.offer.ready:
-            return getattr(self.runner, "trouble", "") or "its workers are starting"
+            return self.runner.problem or "its workers are starting"
         return self.failures.problem(now)
 
     def time_left(self, request: Request, default: float) -> float:
@@ -48,11 +47,11 @@ class LambdaStats:
 
     def estimate(self, request: Request) -> float:
         """The processing time of a call that arrives now."""
-        self.turns.expect(request.client)
-        exact, passed = self.runner.predict(request.size), self.turns.passed_by(request.client)
+        self.queue.expect(request.client)
+        exact, passed = self.runner.predict(request.size), self.queue.passed_by(request.client)
         if exact is None:
             return self.expected_wait(passed) + self.service_time
-        return exact + self.time_for(self.turns.parked - passed)  # The runner knows none of them.
+        return exact + self.time_for(self.queue.parked - passed)  # The runner knows none of them.
 
     def expected_wait(self, passed: int = 0) -> float:
         """For a new call that goes before so many of those that wait."""
@@ -71,7 +70,7 @@ class LambdaStats:
             self.room = room if room < self.workers - _ROOM_SMOOTHING else 0.0
 
     def learn(self, response: Response, now: float, cold_start: float = 0.0) -> None:
-        """Note a completion, after `present` has been lowered, and report on the lane with it."""
+        """Note a completion, after `present` has been lowered, and report on the lambda with it."""
         self._samples += 1
         weight = 1.0 / self._samples if self._samples * _SMOOTHING < 1.0 else _SMOOTHING
         # Calls beyond the cores stretched it, and `time_for` counts those itself.
@@ -79,7 +78,7 @@ class LambdaStats:
             sharing = max(1.0, min(self.present + 1, self.workers) / max(1.0, self.cores))
         else:
             self.cores, sharing = self.capacity.value, self.capacity.stretch
-            self.turns.ahead = self.capacity.ahead
+            self.queue.ahead = self.capacity.ahead
         self.service_time += weight * (response.service_time / sharing - self.service_time)
         if self._saturated_since is not None and not cold_start:
             self._pace += _SMOOTHING * (now - self._saturated_since - self._pace)
@@ -88,8 +87,8 @@ class LambdaStats:
         if self.room:
             response.room = round(self.room)
 
-    def withdraw(self, job: Job) -> None:
+    def dequeue(self, job: Job) -> None:
         self.present -= 1
         if self.present < self.cores:
             self._saturated_since = None
-        self.turns.withdraw(job)
+        self.queue.dequeue(job)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from twisted.internet.defer import Deferred, DeferredList, FirstError
+from twisted.internet.defer import Deferred, DeferredList, FirstError, gatherResults
 
 from edged.computer.build import virtual_runners
 from edged.computer.config import ComputerConfig, ProcessorConfig, RealLambda, SimulatedLambda
 from edged.computer.core import Computer, Meter
-from edged.computer.pooled import RealRunner
-from edged.computer.real import Recipe, make_runner, read_recipe
+from edged.computer.instances.pool import STOPPED, InstancePool
+from edged.computer.instances.real import Snapshot, real_spec, take_snapshot
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
 from edged.computer.workers.cores import Cores
@@ -31,7 +31,7 @@ class Plan:
     """A configuration, and all that it names on the disk, as they were at one moment."""
 
     config: ComputerConfig
-    recipes: Mapping[str, Recipe]
+    snapshots: Mapping[str, Snapshot]
 
 
 def read_plan(config: ComputerConfig) -> Plan:
@@ -39,14 +39,14 @@ def read_plan(config: ComputerConfig) -> Plan:
     if config.deployed and config.processor is None:  # A simulated lambda may be deployed.
         cores = math.ceil(usable_cores(config.cores))
         config = replace(config, processor=ProcessorConfig(cores, USUAL_SPEED))
-    recipes = {}
+    snapshots = {}
     for name, settings in config.lambdas.items():
         if isinstance(settings, RealLambda):
             try:
-                recipes[name] = read_recipe(settings)
+                snapshots[name] = take_snapshot(settings)
             except EdgedError as error:
                 raise EdgedError(f"lambdas.{name}: {error}") from None
-    return Plan(config, recipes)
+    return Plan(config, snapshots)
 
 
 class Lambdas:
@@ -59,8 +59,8 @@ class Lambdas:
         self._fine_clock = precise_clock(reactor, wire)
         self._plan: Plan | None = None
         self._virtual: dict[str, Runner] = {}
-        self._real: dict[str, RealRunner] = {}
-        self._running: set[RealRunner] = set()  # Also those on trial, and those still finishing.
+        self._real: dict[str, InstancePool] = {}
+        self._running: set[InstancePool] = set()  # Also those on trial, and those still finishing.
 
     async def start(self, plan: Plan, takers: Iterable[str] = ()) -> None:
         """Ends when the lambdas are warm, or after a while if some are, as those can serve.
@@ -69,16 +69,16 @@ class Lambdas:
         """
         self.cores.set_limit(plan.config.cores)
         self.cores.start()
-        runners = self._make(plan.recipes)
+        pools = self._make(plan.snapshots)
         for name in takers:
-            runners[name].offer = replace(runners[name].offer, http=True)
-        self._install(plan, runners)
-        # A runner logs why it cannot start, and tries again.
-        starts = DeferredList([runner.start() for runner in runners.values()], consumeErrors=True)
+            pools[name].offer = replace(pools[name].offer, http=True)
+        self._install(plan, pools)
+        # A pool logs why it cannot start, and tries again.
+        starts = DeferredList([warmed_up(pool) for pool in pools.values()], consumeErrors=True)
         while not await self._within(START_PATIENCE, starts):
-            if self._virtual or any(runner.ready for runner in runners.values()):
-                for runner in runners.values():
-                    runner.refuse_until_ready()
+            if self._virtual or any(pool.warm for pool in pools.values()):
+                for pool in pools.values():
+                    pool.refuse_until_ready()
                 return
 
     async def reload(self, plan: Plan, restart: bool = False) -> None:
@@ -90,40 +90,39 @@ class Lambdas:
         assert old is not None
         restart |= plan.config.cores != old.config.cores
         changed = {
-            name: recipe
-            for name, recipe in plan.recipes.items()
-            if restart or recipe != old.recipes.get(name)
+            name: snapshot
+            for name, snapshot in plan.snapshots.items()
+            if restart or snapshot != old.snapshots.get(name)
         }
         self.cores.set_limit(plan.config.cores)
-        new: dict[str, RealRunner] = {}
+        new: dict[str, InstancePool] = {}
         try:
             new = self._make(changed)
             await _start_all(new)
         except Exception:
             self.cores.set_limit(old.config.cores)
-            await DeferredList([self._retire(runner) for runner in new.values()])
+            await self._stop(new.values())
             raise
-        self._install(plan, {name: new.get(name) or self._real[name] for name in plan.recipes})
+        self._install(plan, {name: new.get(name) or self._real[name] for name in plan.snapshots})
 
     async def stop(self) -> None:
         self.cores.stop()
-        await DeferredList([self._retire(runner) for runner in list(self._running)])
+        await self._stop(self._running)
 
-    def _make(self, recipes: Mapping[str, Recipe]) -> dict[str, RealRunner]:
-        runners = {
-            name: make_runner(name, recipe, self._reactor, self._clock, Home(self.cores))
-            for name, recipe in recipes.items()
-        }
-        for name, runner in runners.items():
-            runner.on_change = partial(self._computer.refresh, name)
-            self._running.add(runner)
-        return runners
+    def _make(self, snapshots: Mapping[str, Snapshot]) -> dict[str, InstancePool]:
+        pools = {}
+        for name, snapshot in snapshots.items():
+            spec = real_spec(name, snapshot, Home(self.cores), self._reactor, self._clock)
+            pools[name] = pool = InstancePool(spec, self._clock)
+            pool.on_change = partial(self._computer.refresh, name)
+            self._running.add(pool)
+        return pools
 
-    def _install(self, plan: Plan, real: dict[str, RealRunner]) -> None:
+    def _install(self, plan: Plan, real: dict[str, InstancePool]) -> None:
         virtual = self._virtual_runners(plan.config)
         self._computer.install({**virtual, **real}, self._meters(plan.config), plan.config.queue)
-        for runner in set(self._real.values()) - set(real.values()):
-            runner.when_idle(self._retire)
+        for pool in set(self._real.values()) - set(real.values()):
+            pool.retire(STOPPED, partial(self._running.discard, pool))
         self._plan, self._virtual, self._real = plan, virtual, real
 
     def _virtual_runners(self, config: ComputerConfig) -> dict[str, Runner]:
@@ -148,8 +147,12 @@ class Lambdas:
             meters.append(CpuMeter(config.cores).sample)
         return meters
 
-    def _retire(self, runner: RealRunner) -> Deferred[Any]:
-        return runner.stop().addBoth(lambda _: self._running.discard(runner))
+    async def _stop(self, pools: Iterable[InstancePool]) -> None:
+        stops = {pool: Deferred[None]() for pool in pools}
+        for pool, stopped in stops.items():
+            pool.stop(STOPPED, partial(stopped.callback, None))
+        await DeferredList(stops.values())
+        self._running -= stops.keys()
 
     def _within(self, seconds: float, awaited: Deferred[Any]) -> Deferred[bool]:
         """Whether it fires in that time."""
@@ -165,18 +168,28 @@ class Lambdas:
         return verdict
 
 
-async def _start_all(runners: Mapping[str, RealRunner]) -> None:
-    starts = [runner.start() for runner in runners.values()]
+def warmed_up(pool: InstancePool) -> Deferred[None]:
+    """Fires when the pool's instances are ready, or fails with EdgedError."""
+    warmed: Deferred[None] = Deferred()
+
+    def done(cause: str) -> None:
+        if cause:
+            warmed.errback(EdgedError(f"lambdas.{pool.offer.name}: {cause}"))
+        else:
+            warmed.callback(None)
+
+    pool.warm_up(done)
+    return warmed
+
+
+async def _start_all(pools: Mapping[str, InstancePool]) -> None:
     try:
-        if starts:
-            await DeferredList(starts, fireOnOneErrback=True, consumeErrors=True)
+        await gatherResults([warmed_up(pool) for pool in pools.values()], consumeErrors=True)
     except FirstError as first:
-        first.subFailure.trap(EdgedError)
-        name = list(runners)[first.index]
-        raise EdgedError(f"lambdas.{name}: {first.subFailure.value}") from None
-    for name, runner in runners.items():
-        if runner.problem:  # It has broken while the others started.
-            raise EdgedError(f"lambdas.{name}: {runner.problem}")
+        first.subFailure.raiseException()
+    for name, pool in pools.items():
+        if pool.problem:  # It has broken while the others started.
+            raise EdgedError(f"lambdas.{name}: {pool.problem}")
 
 
 def _machine(config: ComputerConfig) -> object:

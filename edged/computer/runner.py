@@ -1,9 +1,7 @@
-"""What a computer needs from a lambda, whatever its kind."""
+"""A call at a computer, and the interface of whatever runs a lambda's calls."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
-
-from edged.calls import Offer, Request, Response
+from edged.calls import OK, Offer, Request, Response
+from edged.computer.capacity import Capacity
 from edged.system.clock import Cancellable
 
 
@@ -15,62 +13,45 @@ class Job:
     def __init__(self, request: Request, arrival: float) -> None:
         self.request = request
         self.arrival = arrival
-        self.started = False  # The runner sets it: until then the job can be withdrawn.
-        self.task: object = None  # The runner's own.
-        self.work: Cancellable | None = None  # Set by the runner; cancelled if the caller leaves.
-        self.cold_start = 0.0  # Set by the runner: how long it waited for its lambda to start.
+        # The runner sets the rest.
+        self.started = False  # Until then the job can be taken out of the queue.
+        self.task: object = None  # For the runner's own use.
+        self.work: Cancellable | None = None  # It is cancelled if the caller leaves.
+        self.cold_start = 0.0  # How long it waited for its lambda to start.
 
     def finish(self, response: Response) -> None:
         """Called by the runner, once, with the code, output, message and service time."""
         raise NotImplementedError
 
 
-class Runner(Protocol):
-    """Queues and runs the calls of one lambda."""
+class Runner:
+    """Queues and runs the calls of one lambda: an `InstancePool`, or a simulated processor."""
 
     offer: Offer
+    capacity: Capacity | None = None  # If it is measured, as that of a real lambda is.
+    problem = ""  # Why it refuses calls, in words that a caller may see.
+    calls_hold_memory = False  # Whether a call can wait for memory while a worker is free.
 
     def submit(self, job: Job) -> None:
         """Run the job now or later. One that can never run is finished at once, unstarted."""
+        raise NotImplementedError
 
-    def withdraw(self, job: Job) -> None:
+    def dequeue(self, job: Job) -> None:
         """Forget a job that has not started."""
+        raise NotImplementedError
 
     def predict(self, size: int) -> float | None:
-        """The exact processing time of a call that arrives now, or None if it cannot be known."""
+        """The processing time of a call that arrives now, or None to have it estimated."""
+        return None
 
 
-class Executor(Protocol):
-    """Does the work of a real lambda. `PooledRunner` keeps the queue in front of it."""
+class EchoRunner(Runner):
+    def __init__(self, name: str, retry: bool = True, hedge: bool = False) -> None:
+        self.offer = Offer(name, retry=retry, hedge=hedge)
 
-    on_change: Callable[[], object]  # To be called when `ready` or `trouble` has changed.
+    def submit(self, job: Job) -> None:
+        job.started = True
+        job.finish(Response(OK, job.request.input, job.request.size))
 
-    @property
-    def ready(self) -> bool:
-        """Whether a call could run at once."""
-
-    @property
-    def problem(self) -> str:
-        """Why calls must be refused, in words that a caller may see; or nothing."""
-
-    @property
-    def pids(self) -> Sequence[int]:
-        """The keepers of its processes."""
-
-    def start(self) -> object:
-        """Start threads or processes. Called on the reactor thread, after twistd has forked.
-
-        May return a Deferred that fires once they are warm, or fails with EdgedError. Calls made
-        before then wait.
-        """
-
-    def execute(self, request: Request, done: Callable[[Response], None]) -> Cancellable | None:
-        """Run one call, never more at once than there are workers.
-
-        `done` is called once, on the reactor thread. OVERLOADED and UNAVAILABLE promise that the
-        function did not run. A service time left at 0 is taken to be the time that this took.
-        Cancelling the result asks for an early end, and `done` is still called.
-        """
-
-    def stop(self) -> object:
-        """End threads or processes, even busy ones. May return a Deferred."""
+    def predict(self, size: int) -> float:
+        return 0.0

@@ -8,7 +8,7 @@ from statistics import NormalDist
 from edged.calls import OK, Buffer, Code, Offer, Response
 from edged.computer.config import ProcessorConfig, SimulatedLambda
 from edged.computer.cost import stated_operations
-from edged.computer.runner import Job
+from edged.computer.runner import Job, Runner
 from edged.computer.schedule import Container, Schedule, Task
 from edged.system.clock import Cancellable, Clock
 
@@ -98,7 +98,9 @@ class Processor:
             task.owner.finish(response)
 
 
-class SimulatedRunner:
+class SimulatedRunner(Runner):
+    calls_hold_memory = True
+
     def __init__(
         self, name: str, config: SimulatedLambda, processor: Processor, random: Random
     ) -> None:
@@ -128,7 +130,7 @@ class SimulatedRunner:
             task.owner, job.task = job, task
             self._processor.add(task)
 
-    def withdraw(self, job: Job) -> None:
+    def dequeue(self, job: Job) -> None:
         assert isinstance(job.task, Task)
         self._processor.withdraw(job.task)
 

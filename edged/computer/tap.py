@@ -72,18 +72,18 @@ class ComputerDaemon(Daemon):
 
     @property
     def problem(self) -> str:
-        lanes, now = self.computer.lanes, self.clock.seconds()
+        lambdas, now = self.computer.lambdas, self.clock.seconds()
         if not self._warm:
             own = "the workers are starting"
-        elif any(lane.runner.offer.ready for lane in lanes.values()):
-            own = all_failing({name: lane.failures for name, lane in lanes.items()}, now)
+        elif any(stats.runner.offer.ready for stats in lambdas.values()):
+            own = all_failing({name: stats.failures for name, stats in lambdas.items()}, now)
         else:
-            own = listed({name: lane.fault(now) for name, lane in lanes.items()})
+            own = listed({name: stats.problem(now) for name, stats in lambdas.items()})
         return super().problem or own
 
     def takes_requests(self, name: str) -> bool | None:
-        if lane := self.computer.lanes.get(name):
-            return lane.runner.offer.http or not lane.runner.offer.ready
+        if stats := self.computer.lambdas.get(name):
+            return stats.runner.offer.http or not stats.runner.offer.ready
         awaited = self._deployments.awaited(name)
         return awaited.http if awaited else None
 
@@ -120,15 +120,15 @@ class ComputerDaemon(Daemon):
         computer = self.computer
         lambdas = {
             name: {
-                "workers": lane.runner.offer.workers,
-                "capacity": lane.runner.offer.cores,
-                "ready": not (fault := lane.fault(self.clock.seconds())),
+                "workers": stats.runner.offer.workers,
+                "capacity": stats.runner.offer.cores,
+                "ready": not (fault := stats.problem(self.clock.seconds())),
                 "trouble": fault,
-                "in_flight": lane.present,
-                "service_time": lane.service_time,
-                "expected_wait": lane.expected_wait(),
+                "in_flight": stats.present,
+                "service_time": stats.service_time,
+                "expected_wait": stats.expected_wait(),
             }
-            for name, lane in computer.lanes.items()
+            for name, stats in computer.lambdas.items()
         }
         return (
             super().status()
@@ -221,7 +221,7 @@ def _try_out(plan: Plan, options: Options, reactor: Any) -> set[str]:
             entry = pwd.getpwuid(user)
             group = account.setdefault("group", entry.pw_gid)
             account["extra_groups"] = os.getgrouplist(entry.pw_name, group)
-    contents = ((name, recipe.contents) for name, recipe in plan.recipes.items())
+    contents = ((name, snapshot.code) for name, snapshot in plan.snapshots.items())
     programs = {name: each for name, each in contents if isinstance(each, Program)}
     return try_out(programs, Home(Cores(reactor, plan.config.cores)), TRIAL_TIME, **account)
 

@@ -1,8 +1,8 @@
 """Ends a child's whole process tree: when told to, when the child exits, or when the daemon dies.
 
-The process that the daemon starts splits in two. One half does the work. The other, its keeper,
+The process that the daemon starts splits in two. One half does the work. The other, its reaper,
 only waits: Linux hands it every orphan below it, so neither `setsid` nor a double fork gets away.
-To the daemon the keeper stands for the child, as it passes on SIGTERM and ends in the same way.
+To the daemon the reaper stands for the child, as it passes on SIGTERM and ends in the same way.
 
 This file needs the standard library alone, and is also run as a script.
 """
@@ -12,7 +12,7 @@ import os
 import signal
 import sys
 
-END = signal.SIGUSR1  # Has a keeper kill its tree. SIGKILL would leave it no time to.
+END = signal.SIGUSR1  # Has a reaper kill its tree. SIGKILL would leave it no time to.
 
 _PR_SET_PDEATHSIG, _PR_SET_DUMPABLE, _PR_SET_CHILD_SUBREAPER = 1, 4, 36
 _PF_EXITING = 4
@@ -20,19 +20,26 @@ _CANNOT_RUN = 127
 
 
 def command(arguments: list[str], folder: str = ".") -> list[str]:
-    """The command that runs any program under a keeper, as a child of this process."""
+    """The command that runs any program under a reaper, as a child of this process."""
     return [sys.executable, "-I", "-S", __file__, str(os.getpid()), folder, *arguments]
 
 
-def sweep(keeper: int) -> None:
-    """Call it when a keeper has exited. If it was killed itself, this ends its process group."""
-    _kill(-keeper)
+def describe_exit(status: int) -> str:
+    """How a process ended, from its exit status or the negative of its signal."""
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
 
 
-def is_dying(keeper: int) -> bool:
-    """Whether a keeper's child has begun to exit, which Linux notes before it closes any file."""
+def sweep(reaper: int) -> None:
+    """Call it when a reaper has exited. If it was killed itself, this ends its process group."""
+    _kill(-reaper)
+
+
+def is_dying(reaper: int) -> bool:
+    """Whether a reaper's child has begun to exit, which Linux notes before it closes any file."""
     try:
-        with open(f"/proc/{keeper}/task/{keeper}/children") as children:
+        with open(f"/proc/{reaper}/task/{reaper}/children") as children:
             return bool(int(_stat(children.read().split()[0])[6]) & _PF_EXITING)
     except (OSError, IndexError):  # It has gone, unless this kernel lists no children.
         return os.path.exists("/proc/thread-self/children")
@@ -47,8 +54,8 @@ def keep(daemon: int) -> None:
         os.setpgid(0, 0)
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    prctl(_PR_SET_PDEATHSIG, signal.SIGCHLD, 0, 0, 0)  # It only wakes the keeper.
-    keeper = os.getpid()
+    prctl(_PR_SET_PDEATHSIG, signal.SIGCHLD, 0, 0, 0)  # It only wakes the reaper.
+    reaper = os.getpid()
     if child := os.fork():
         prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)  # A crash of the child dumps one core, not two.
         os.closerange(0, os.sysconf("SC_OPEN_MAX"))
@@ -56,7 +63,7 @@ def keep(daemon: int) -> None:
         _kill_all()
         _exit_as(status)
     prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
-    if os.getppid() != keeper:
+    if os.getppid() != reaper:
         os._exit(1)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     try:  # When memory runs out, the kernel should take this rather than the daemon.

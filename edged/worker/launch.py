@@ -24,8 +24,8 @@ elif __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if entry != here]
     daemon, *descriptors = map(int, sys.argv[1:])
     del sys.argv[1:]
-    _load("edged_keeper", os.path.join(here, "..", "system", "process_tree.py"))
-    sys.modules.pop("edged_keeper").keep(daemon)
+    _load("edged_reaper", os.path.join(here, "..", "system", "process_tree.py"))
+    sys.modules.pop("edged_reaper").keep(daemon)
     _load("edged", package)
 
     from edged.worker.main import main

@@ -245,7 +245,7 @@ class Faults(Case):
                 self.assertNoResult(faulty)  # The others did not wait for its timeout.
             self.assertTrue((await faulty).final)
             self.assertEqual(sorted(map(int, self.notes())), list(range(40)))
-            await eventually(lambda: len(pool._live) == 2)
+            await eventually(lambda: sum(each.is_ready for each in pool.instances) == 2)
 
 
 class Generators(Case):

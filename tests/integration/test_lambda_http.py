@@ -140,7 +140,7 @@ class Forwarding(TestCase):
         await call(executor, b"abc")
         hung = call(executor, b"hang")
         await eventually(lambda: len(self.server.seen) == 2)
-        executor.stop()
+        executor.end()
         self.assertIn("stopped", (await hung).message)
         self.assertEqual(len(self.server.seen), 2)
 

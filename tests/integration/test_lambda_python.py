@@ -12,17 +12,16 @@ from twisted.internet.task import Clock
 from twisted.logger import capturedLogs, formatEvent
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from edged.calls import MAX_OUTPUT, Code, Http, Offer
+from edged.calls import MAX_OUTPUT, Code, Http
 from edged.computer.config import load_config
+from edged.computer.instances.real import real_spec, take_snapshot
 from edged.computer.workers.cores import Cores
 from edged.computer.workers.home import Home
-from edged.computer.workers.pool import WorkerPool
 from edged.computer.workers.printing import LINES
-from edged.computer.workers.program import Program
 from edged.errors import EdgedError
 from edged.net.wire.codec import ENVELOPE
 from edged.net.wire.framing import DEFAULT_MAX_FRAME
-from tests.support.lambdas import call, check, eventually, made, saved, started
+from tests.support.lambdas import Pool, call, check, eventually, made, saved, started
 
 EVALUATOR = """
 import os, subprocess, sys, time
@@ -100,7 +99,7 @@ class Calls(TestCase):
         stuck = call(executor, b"=time.sleep(99)")
         other = await call(executor, PID)
         self.assertNoResult(stuck)
-        await executor.stop()
+        await executor.end()
         self.assertEqual(self.successResultOf(stuck).code, Code.FAILED)
         self.assertTrue(gone(other.output))
         self.assertEqual(self.successResultOf(call(executor)).code, Code.UNAVAILABLE)
@@ -147,19 +146,16 @@ class Calls(TestCase):
         os.kill(pid, 9)
         self.assertEqual((await call(executor, b"abc", no_retry=True)).output, b"cba")
 
-    async def test_a_pool_starts_small_grows_and_shrinks(self):
-        pool = made(self, configured(self, settings="workers = 3"))
-        await pool.start(1)
-        self.assertEqual(len(pool.pids), 1)
-        pool.resize(2)
+    async def test_a_pool_keeps_its_size_and_retires_once_its_calls_have_ended(self):
+        pool, gone_now = made(self, configured(self, settings="workers = 2")), []
+        await pool.start()
         slow = b"=time.sleep(0.05) or " + PID[1:]
-        pids = set()
-        while len(pids) < 2:
-            pids |= {each.output for each in await gatherResults([call(pool, slow) for _ in "ab"])}
+        pids = {each.output for each in await gatherResults([call(pool, slow) for _ in "ab"])}
+        self.assertEqual((len(pids), len(pool.pids)), (2, 2))
         last = call(pool, slow)
-        pool.resize(0)
+        pool.retire("it was replaced", lambda: gone_now.append(True))
         self.assertIn((await last).output, pids)
-        await eventually(lambda: not pool.pids)
+        await eventually(lambda: gone_now)
         self.assertTrue(all(map(gone, pids)))
         self.assertFalse(pool.offer.ready)
 
@@ -178,7 +174,7 @@ class Calls(TestCase):
     async def test_a_busy_worker_dies_with_a_killed_daemon(self):
         script = (
             "import sys; from twisted.internet import reactor; from unittest import TestCase;"
-            "from tests.support.lambdas import call, started;"
+            "from tests.support.lambdas import Pool, call, started;"
             "call(started(TestCase(), sys.argv[1]), sys.argv[2].encode()); reactor.run()"
         )
         path = configured(self)
@@ -203,15 +199,15 @@ class Backoff(SynchronousTestCase):
             raise BlockingIOError(11, "no more processes")
 
         clock.spawnProcess = refuse
-        program = Program("mine:handler", 1, error_text=True)
-        pool = WorkerPool(Offer("f"), program, Home(Cores(clock)), clock, clock)
+        snapshot = take_snapshot(load_config(configured(self)).lambdas["f"])
+        pool = Pool(real_spec("f", snapshot, Home(Cores(clock)), clock, clock), clock)
         self.failureResultOf(pool.start(), EdgedError)
         for _ in range(9):
             clock.advance(clock.getDelayedCalls()[0].getTime() - clock.seconds())
         gaps = [round(later - earlier, 3) for earlier, later in pairwise(times)]
-        self.assertEqual(gaps, [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 10, 10])
+        self.assertEqual(gaps, [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6])
         self.assertIn("no more processes", self.successResultOf(call(pool)).message)
-        self.successResultOf(pool.stop())
+        self.successResultOf(pool.end())
         self.assertEqual(clock.getDelayedCalls(), [])
 
 

@@ -3,23 +3,23 @@
 import os
 from urllib.parse import quote
 
+import psutil
 from hypothesis import given
 from hypothesis import strategies as st
 from twisted.internet import reactor
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import gatherResults
 from twisted.internet.task import deferLater
 from twisted.trial.unittest import SynchronousTestCase, TestCase
 
-from edged.calls import Code, Request
+from edged.calls import Code
 from edged.computer.config import load_config
-from edged.computer.servers import process, supervisor
+from edged.computer.instances import pool as pools
+from edged.computer.instances.real import take_snapshot
+from edged.computer.servers import command
 from edged.computer.servers.answers import MAX_FRAMING, Answer, Broken
-from edged.computer.servers.executors import fingerprint, make_executor
 from edged.computer.url import may_climb, parse_url
-from edged.computer.workers.cores import Cores
-from edged.computer.workers.home import Home
 from edged.errors import EdgedError
-from tests.support.lambdas import eventually, saved
+from tests.support.lambdas import call, eventually, made, saved
 from tests.support.logic import quick
 from tests.support.servers import COMMAND
 
@@ -163,28 +163,19 @@ class Settings(SynchronousTestCase):
         for name, text in files.items():
             (folder / name).write_text(text)
         for name, text in files.items():
-            before = fingerprint(settings)
+            before = take_snapshot(settings)
             (folder / name).write_text(text + "#")
-            self.assertEqual(fingerprint(settings) == before, name == "other.py", name)
-
-
-def call(executor, data=b""):
-    answer = Deferred()
-    executor.execute(Request("f", data, len(data)), answer.callback)
-    return answer
+            self.assertEqual(take_snapshot(settings) == before, name == "other.py", name)
 
 
 class Supervising(TestCase):
     def supervised(self, table):
         self.lines = []
-        home = Home(Cores(reactor), on_line=self.lines.append)
-        executor, _ = make_executor("f", settings_of(self, table), reactor, home)
         self.addCleanup(deferLater, reactor, 0)
-        self.addCleanup(executor.stop)
-        return executor
+        return made(self, saved(self, f"[lambdas.f]\n{table}"), on_line=self.lines.append)
 
     async def test_a_failed_start_gives_its_cause_and_last_lines(self):
-        self.patch(process, "STOP_GRACE", 0.1)
+        self.patch(command, "STOP_GRACE", 0.1)
         for rest, cause in {
             'command = ["no-such-server"]': "(?s)status 127.*cannot run no-such-server",
             "command = \"sh -c 'printf oops'\"": "(?s)stay in the foreground.*oops",
@@ -198,13 +189,13 @@ class Supervising(TestCase):
                 await started
             response = await waiting
             self.assertEqual((response.code, response.not_run), (Code.UNAVAILABLE, True))
+            await executor.end()
             self.assertEqual(executor.pids, [])
-            executor.stop()
 
     async def test_restarts_back_off(self):
-        self.patch(supervisor, "FIRST_PAUSE", 0.05)
+        self.patch(pools, "FIRST_PAUSE", 0.05)
         executor, ends = self.supervised('kind = "server"\ncommand = ["false"]'), []
-        executor.on_change = lambda: ends.append(reactor.seconds())
+        executor._scaler.adding = lambda *_: ends.append(reactor.seconds())
         await self.assertFailure(executor.start(), EdgedError)
         await eventually(lambda: len(ends) >= 5)
         self.assertGreaterEqual(ends[4] - ends[3], 0.4)
@@ -212,12 +203,34 @@ class Supervising(TestCase):
     async def test_a_server_that_stops_listening_is_replaced(self):
         executor = self.supervised(COMMAND)
         await executor.start()
-        executor._process._command = settings_of(self, COMMAND + "start_timeout = 0.1").server
+        executor.instances[0]._command = settings_of(self, COMMAND + "start_timeout = 0.1").server
         (first,) = executor.pids
         await call(executor, b"deaf")
         while (await call(executor)).code is not Code.OK or executor.pids == [first]:
             await deferLater(reactor, 0.05)
         self.assertRaises(ProcessLookupError, os.kill, first, 0)
+
+    async def test_a_server_that_hangs_is_replaced_even_if_its_callers_left_early(self):
+        pool = self.supervised(COMMAND + "timeout = 0.5")
+        await pool.start()
+        (first,) = pool.pids
+        psutil.Process(first).children()[0].suspend()
+        answer = call(pool)
+        await deferLater(reactor, 0.1)
+        answer.ticket.cancel()
+        await eventually(lambda: pool.warm and first not in pool.pids)
+        self.assertEqual((await call(pool)).code, Code.OK)
+        self.assertIn("edged: the server hung: it answered nothing for 0.5 s", " ".join(self.lines))
+
+    async def test_one_hanging_call_keeps_a_server_and_several_in_a_row_do_not(self):
+        pool = self.supervised(COMMAND + "timeout = 0.5")
+        await pool.start()
+        (first,) = pool.pids
+        for _ in range(2):
+            await call(pool, b"hang")
+        self.assertEqual(((await call(pool)).code, pool.pids), (Code.OK, [first]))
+        await gatherResults([call(pool, b"hang") for _ in range(3)])
+        await eventually(lambda: pool.warm and first not in pool.pids)
 
     async def test_neither_silence_nor_a_death_ends_an_answer(self):
         executor = self.supervised(COMMAND + "timeout = 0.5")
@@ -228,9 +241,10 @@ class Supervising(TestCase):
             self.assertIn(cause, response.message)
 
     async def test_a_call_that_leaves_before_the_start_is_answered_and_never_sent(self):
-        executor, answer = self.supervised(COMMAND), Deferred()
+        executor = self.supervised(COMMAND)
         executor.start()
-        executor.execute(Request("f", b"exit", 4), answer.callback).cancel()
+        answer = call(executor, b"exit")
+        answer.ticket.cancel()
         self.assertEqual((await answer).code, Code.CANCELLED)
         self.assertEqual((await call(executor)).code, Code.OK)
         self.assertEqual(self.lines, ["the key is None"])

@@ -7,10 +7,12 @@ from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
-from edged.calls import Request
+from edged.calls import Code, Request, Response
 from edged.computer.config import load_config
-from edged.computer.instances.virtual import execute_on
-from edged.computer.real import make_runner, read_recipe
+from edged.computer.instances.pool import InstancePool
+from edged.computer.instances.real import real_spec, take_snapshot
+from edged.computer.lambdas import warmed_up
+from edged.computer.runner import Job
 from edged.computer.workers.cores import Cores
 from edged.computer.workers.home import Home
 from edged.computer.workers.program import program_for
@@ -28,12 +30,40 @@ def saved(case, content, name="file"):
     return path
 
 
+class Pool(InstancePool):
+    clock = SteadyClock(reactor)
+    start = warmed_up
+
+    @property
+    def pids(self):
+        return [each.child.pid for each in (*self.instances, *self._leaving) if each.child.pid]
+
+    def end(self):
+        stopped = Deferred()
+        self.stop("the test ended", lambda: stopped.callback(None))
+        return stopped
+
+
+class Call(Job):
+    def cancel(self):
+        if self.work is not None:
+            self.work.cancel()
+        elif not (self.started or self.answer.called):
+            self.pool.dequeue(self)
+            self.finish(Response(Code.CANCELLED))
+
+    def finish(self, response):
+        self.work = None
+        self.answer.callback(response)
+
+
 def made(case, path, name="f", **home):
-    config, clock = load_config(path), SteadyClock(reactor)
-    home = Home(Cores(clock, config.cores), **home)
-    runner = make_runner(name, read_recipe(config.lambdas[name]), reactor, clock, home)
-    case.addCleanup(runner.stop)
-    return runner
+    config = load_config(path)
+    home = Home(Cores(Pool.clock, config.cores), **home)
+    spec = real_spec(name, take_snapshot(config.lambdas[name]), home, reactor, Pool.clock)
+    pool = Pool(spec, Pool.clock)
+    case.addCleanup(pool.end)
+    return pool
 
 
 def started(case, path, name="f", **home):
@@ -51,8 +81,9 @@ def check(config):
 def call(runner, data=b"", **fields):
     """The result has a `ticket`, with which the caller leaves."""
     answer = Deferred()
-    request = Request("f", data, len(data), **fields)
-    answer.ticket = execute_on(runner, request, answer.callback, runner.clock.seconds())
+    answer.ticket = job = Call(Request("f", data, len(data), **fields), Pool.clock.seconds())
+    job.pool, job.answer = runner, answer
+    runner.submit(job)
     return answer
 
 

@@ -1,4 +1,4 @@
-"""A computer with a keeper, and instances that a test controls, on a fake clock."""
+"""A computer with an instance manager, and instances that a test controls, on a fake clock."""
 
 from twisted.internet.task import Clock
 
@@ -6,7 +6,7 @@ from edged.calls import OK, Offer, Response
 from edged.computer.config import QueueConfig
 from edged.computer.core import Computer
 from edged.computer.instances.manager import InstanceManager
-from edged.computer.instances.spec import InstanceSpec
+from edged.computer.instances.spec import Instance, InstanceSpec
 from edged.placement.settings import Capacity, Terms
 from edged.telemetry.recorder import MemoryRecorder
 from tests.support.logic import Outcomes, request
@@ -25,39 +25,47 @@ class Time(Clock):
         super().advance(max(0.0, end - self.now))
 
 
-class Process:
-    def __init__(self, host, name, size, start_up, service, failure, stopping):
-        self.host, self.name, self.size = host, name, size
+class Process(Instance):
+    def __init__(self, pool, host, name, size, start_up, service, failure, stopping, each):
+        super().__init__(pool)
+        self.host, self.name, self.holds = host, name, size
         self.start_up, self.service, self.failure = start_up, service, failure
-        self.stopping = stopping
-        self.running = 0
+        self.stopping, self.concurrency = stopping, each
+        self.ending = None
 
-    def start(self, done):
+    def start(self):
         self.host.alive.append(self)
         self.host.starts.append(self.name)
-        self.host.peak = max(self.host.peak, sum(process.size for process in self.host.alive))
-        self.host.clock.callLater(self.start_up, done, self.failure)
+        self.host.peak = max(self.host.peak, sum(process.holds for process in self.host.alive))
+        self.host.clock.callLater(self.start_up, self.started)
 
-    def execute(self, request, done):
+    def started(self):
+        self.crash(self.failure) if self.failure else self.pool.ready(self)
+
+    def crash(self, cause):
+        self.pool.lost(self, cause)
+        self.stop()
+
+    def run(self, jobs, now):
         assert self in self.host.alive
-        self.running += 1
-        self.host.clock.callLater(self.service, self.answer, done)
+        self.host.clock.callLater(self.service, self.answer, *jobs)
 
-    def answer(self, done):
-        self.running -= 1
-        done(Response(OK, self.name.encode()))
+    def answer(self, job):
+        self.has_worked = True
+        self.pool.answered(self, job, Response(OK, self.name.encode()), self.host.clock.now)
+        self.pool.freed(self)
 
     def memory(self):
-        return self.size
+        return self.holds
 
-    def stop(self, done):
+    def stop(self):
         assert not self.running, "a running instance was stopped"
 
         def end():
             self.host.alive.remove(self)
-            done()
+            self.pool.exited(self)
 
-        self.host.clock.callLater(self.stopping, end)
+        self.ending = self.ending or self.host.clock.callLater(self.stopping, end)
 
 
 class Kept:
@@ -68,18 +76,22 @@ class Kept:
             name, Capacity(memory * MB, **capacity), self.clock, self.recorder
         )
         self.computer = Computer(name, self.clock, self.recorder, timeout=1e6)
+        self.failures = {}  # By lambda: why its next starts fail.
         self.alive, self.starts, self.peak = [], [], 0
 
     def add(
         self, name, size=100, start_up=1.0, service=0.01, instances=1, each=1, failure="",
         stopping=0.0, declared=True, label=None,
     ):  # fmt: skip
-        def make():
-            return Process(self, label or name, size * MB, start_up, service, failure, stopping)
+        def make(pool):
+            cause = self.failures.get(name, failure)
+            return Process(
+                pool, self, label or name, size * MB, start_up, service, cause, stopping, each
+            )
 
         offer = Offer(name, instances * each, instances * each)
         terms = Terms(size * MB if declared else None)
-        return self.manager.add(InstanceSpec(offer, terms, make, instances))
+        return self.manager.add(InstanceSpec(offer, make, instances, terms=terms))
 
     def serve(self, pool):
         self.manager.serve(pool)

@@ -8,6 +8,13 @@ from pathlib import Path
 
 import psutil
 
+from edged.calls import Offer
+from edged.computer.capacity import Capacity
+from edged.computer.instances.pool import InstancePool
+from edged.computer.instances.spec import InstanceSpec
+from edged.computer.server_config import HttpLambda
+from edged.computer.servers.instance import UrlServer
+from edged.computer.url import parse_url
 from tests.support.daemons import PATIENCE, DaemonTestCase, free_address
 
 SERVER = Path(__file__).parent / "server.py"
@@ -52,3 +59,18 @@ class ServerCase(DaemonTestCase):
         answer = self.ask(*arguments, **keywords)
         self.assertEqual(answer.status, 200, answer.body)
         return json.loads(answer.body)
+
+
+def served_by(execute, workers, clock):
+    """The pool of a server lambda on a fake clock. `execute(request, done)` is its server."""
+    settings, capacity = HttpLambda(parse_url("http://localhost"), workers), Capacity(workers)
+
+    def make(pool):
+        instance = UrlServer(pool, settings, capacity, clock)
+        instance._client.seconds = clock.seconds
+        instance._send = lambda client, request, done: execute(request, done) and None
+        return instance
+
+    pool = InstancePool(InstanceSpec(Offer("work"), make, least=1, capacity=capacity), clock)
+    pool.warm_up(lambda cause: None)
+    return pool

@@ -9,18 +9,16 @@ import psutil
 from twisted.internet.task import Clock
 from twisted.trial.unittest import SkipTest, SynchronousTestCase
 
-from edged.calls import OK, Code, Offer, Response
+from edged.calls import OK, Code, Response
 from edged.computer.config import QueueConfig
-from edged.computer.pooled import PooledRunner
 from edged.net.wire import edged_pb2 as pb
 from tests.support.daemons import DaemonTestCase, wait_until
 from tests.support.logic import Bench
+from tests.support.servers import served_by
 
 
 class Server:
     """Runs `threads` calls at once, and queues the rest or shares its threads among all."""
-
-    ready, problem = True, ""
 
     def __init__(self, clock: Clock, threads, seconds, shares=False):
         self.threads, self.seconds, self.shares, self.calls = threads, seconds, shares, []
@@ -43,9 +41,7 @@ class Server:
 class Measuring(SynchronousTestCase):
     def bench(self, workers, *server):
         bench = Bench()
-        self.runner = PooledRunner(
-            Offer("work", workers=workers), Server(bench.clock, *server), bench.clock
-        )
+        self.runner = served_by(Server(bench.clock, *server).execute, workers, bench.clock)
         self.runner.on_change = lambda: bench.computer.refresh("work")
         bench.computer.install({"work": self.runner}, [], QueueConfig())
         return bench

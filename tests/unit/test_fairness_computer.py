@@ -4,24 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
 
-from edged.calls import OK, Code, Offer, Response
+from edged.calls import OK, Code, Response
 from edged.computer.config import Linear, QueueConfig, SimulatedLambda
 from edged.computer.fair_queue import SHORT_QUEUE
-from edged.computer.pooled import PooledRunner
 from tests.support.logic import Bench, quick, run_until
+from tests.support.servers import served_by
 
 GREEDY, POLITE = 1, 2
 UNBOUNDED = {"wait": 1e9}
-
-
-class Sleeper:
-    ready, problem = True, ""
-
-    def __init__(self, clock):
-        self.clock = clock
-
-    def execute(self, request, done):
-        self.clock.callLater(1, done, Response(OK))
 
 
 def simulated(workers=1, **queue):
@@ -32,7 +22,9 @@ def simulated(workers=1, **queue):
 
 def pooled(workers=1, **queue):
     bench = Bench()
-    runner = PooledRunner(Offer("work", workers, workers), Sleeper(bench.clock), bench.clock)
+    runner = served_by(
+        lambda _, done: bench.clock.callLater(1, done, Response(OK)), workers, bench.clock
+    )
     bench.computer.install({"work": runner}, [], QueueConfig(**UNBOUNDED | queue))
     return bench
 
@@ -103,7 +95,7 @@ class Pooled(Simulated):
     def test_a_replaced_lambda_is_not_idle_while_calls_are_parked(self):
         bench = self.bench()
         outcomes, idle = flood(bench, 20) + flood(bench, 20, POLITE), []
-        bench.computer.lanes["work"].runner.when_idle(lambda _: idle.append(bench.clock.seconds()))
+        bench.computer.lambdas["work"].runner.retire("", lambda: idle.append(bench.clock.seconds()))
         bench.computer.install({}, [], QueueConfig())
         bench.ends()
         self.assertEqual((codes(outcomes), idle), ([OK] * 40, [40]))
@@ -120,7 +112,7 @@ class Invariants(SynchronousTestCase):
     )
     def test_every_call_ends_once_no_worker_idles_and_nothing_is_left(self, kind, bursts):
         bench = kind(workers=2, calls=30)
-        lane, kept = bench.computer.lanes["work"], []
+        stats, kept = bench.computer.lambdas["work"], []
         for client, count, fate in bursts:
             timeout = 0 if fate == "cancel" else fate
             outcomes = [bench.call(1, client=client, timeout=timeout) for _ in range(count)]
@@ -130,11 +122,11 @@ class Invariants(SynchronousTestCase):
             else:
                 kept += outcomes
             run_until(bench.clock, bench.clock.seconds() + 0.7)
-            self.assertGreaterEqual(lane.present - lane.turns.parked, min(lane.present, 3))
+            self.assertGreaterEqual(stats.present - stats.queue.parked, min(stats.present, 3))
         bench.ends()
         self.assertEqual([len(outcome) for outcome in kept], [1] * len(kept))
-        left = (bench.computer.present, bench.computer.bytes_present, lane.turns.parked)
-        self.assertEqual((left, lane.turns.shares), ((0, 0, 0), {}))
+        left = (bench.computer.present, bench.computer.bytes_present, stats.queue.parked)
+        self.assertEqual((left, stats.queue.clients), ((0, 0, 0), {}))
 
     def test_parked_calls_that_take_no_time_do_not_deepen_the_stack(self):
         bench = Bench(work=SimulatedLambda(1, Linear(0, 1)))

@@ -17,6 +17,7 @@ from edged.client.results import DeadlineExceeded, Unavailable
 from edged.client.settings import Settings
 from edged.computer.config import QueueConfig
 from edged.computer.core import Computer
+from edged.computer.runner import Runner
 from edged.net.http.admission import Admission
 from edged.net.http.routes import Routes
 from edged.net.http.site import Site
@@ -66,7 +67,7 @@ class Maker:
         self.output.end(failure)
 
 
-class Streaming:
+class Streaming(Runner):
     def __init__(self, clock):
         self.clock, self.offer = clock, Offer("work", 2000, 2000)
         self.script, self.gap, self.head, self.makers = [], 0.001, {}, []

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 from edged.computer.core import Computer
 from edged.computer.deployed.specs import Read, SpecBuilder
@@ -37,25 +38,19 @@ class ActiveVersions:
         return set(self._items)
 
     def problem(self, deployed: pb.Deployed) -> str:
-        lanes = self._computer.lanes
+        lambdas = self._computer.lambdas
         if not self._manager.memory:
             return "it has no [deployed] table"
-        if deployed.name not in lanes and len(lanes) >= MAX_OFFERS:
+        if deployed.name not in lambdas and len(lambdas) >= MAX_OFFERS:
             return f"it offers {MAX_OFFERS:,} lambdas already"
-        if deployed.name in lanes and not lanes[deployed.name].runner.offer.revision:
+        if deployed.name in lambdas and not lambdas[deployed.name].runner.offer.revision:
             return "its own configuration has a lambda of that name"
         return terms_of(deployed).problem(self._manager.capacity)
 
-    def add(
-        self, deployed: pb.Deployed, version: Version, read: Read, found: pb.Deployed | None = None
-    ) -> Item:
+    def add(self, deployed: pb.Deployed, version: Version, read: Read) -> Item:
         """It must then be staged, served or retired."""
-
-        def measured(cores: float) -> None:
-            pool.offer = replace(pool.offer, cores=cores)
-            self._computer.refresh(pool.offer.name)
-
-        pool = self._manager.add(self.specs.make(deployed, version, read, measured, found))
+        pool = self._manager.add(self.specs.make(deployed, version, read))
+        pool.on_change = partial(self._computer.refresh, deployed.name)
         self._items[version.digest] += 1
         return Item(version.digest, pool)
 
@@ -79,7 +74,7 @@ class ActiveVersions:
             if item is not former:
                 self._manager.serve(item.pool)
                 self._computer.put(name, item.pool)
-        elif former is not None and self._computer.lanes[name].runner is former.pool:
+        elif former is not None and self._computer.lambdas[name].runner is former.pool:
             self._computer.put(name, None)
         if former is not None and former is not item:
             self.retire(former)

@@ -105,10 +105,12 @@ class DeployAgent:
         self, version: Version, read: Read, group: list[pb.Deployed], report: Report
     ) -> None:
         async with self._starts:
-            found = pb.Deployed()
-            item = self._active.add(group[0], version, read, found)
+            item = self._active.add(group[0], version, read)
             try:
                 await self._start(item, version)
+                offer, instances = item.pool.offer, item.pool.instances
+                found = pb.Deployed(http=offer.http, overlap=offer.workers // item.pool.spec.most)
+                found.footprint = max((each.memory() or 0 for each in instances), default=0)
             finally:
                 self._active.retire(item)
         for deployed in group:
@@ -143,6 +145,7 @@ class DeployAgent:
         item.pool.warm_up(outcome.callback)
         if cause := await outcome:
             lines = [n.text for n in self._logs.read(name, since) if n.version == item.version]
+            lines = [line for line in lines if not line.startswith("edged: ")]
             cause = f"{name} cannot start: {version.shorten(cause).splitlines()[0]}"
             raise EdgedError("\n".join([cause, *lines[-LAST_LINES:]]))
 

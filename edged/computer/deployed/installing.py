@@ -3,15 +3,11 @@
 import os
 import sys
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.error import ProcessExitedAlready
-from twisted.internet.protocol import ProcessProtocol
 from twisted.internet.threads import deferToThread
-from twisted.python.failure import Failure
 
 from edged.computer.env import Environment
 from edged.deployment.channel import Report
@@ -19,6 +15,7 @@ from edged.deployment.pip_settings import uv_settings
 from edged.deployment.requirements import Requirements
 from edged.errors import EdgedError
 from edged.system import process_tree
+from edged.system.child import Child
 
 TIME_LIMIT = 1800.0
 LAST_LINES = 20
@@ -57,50 +54,37 @@ async def install(
     causes = "no environment can be made", f"{wants.file} cannot be installed"
     for step, cause in zip(steps, causes, strict=False):
         command = process_tree.command([find_uv_bin(), *step], str(folder))
-        uv = _Uv(cause, report)
-        reactor.spawnProcess(uv, command[0], command, variables)
-        timer = reactor.callLater(TIME_LIMIT, uv.give_up)
-        try:
-            await uv.ended
-        finally:
-            if timer.active():
-                timer.cancel()
+        await _run(command, variables, reactor, cause, report)
 
 
-class _Uv(ProcessProtocol):
-    transport: Any
+async def _run(
+    command: list[str], variables: dict[str, str], reactor: Any, cause: str, report: Report
+) -> None:
+    """Raises EdgedError, with `cause` and the last lines that uv printed."""
+    last: deque[str] = deque(maxlen=LAST_LINES)
+    unfinished = b""
 
-    def __init__(self, cause: str, report: Report) -> None:
-        self.ended: Deferred[None] = Deferred(lambda _: self._kill())
-        self._cause = cause
-        self._report = report
-        self._unfinished = b""
-        self._last: deque[str] = deque(maxlen=LAST_LINES)
-
-    def connectionMade(self) -> None:
-        self.transport.closeStdin()  # It must not wait for a password.
-
-    def childDataReceived(self, childFD: int, data: bytes) -> None:
-        *lines, unfinished = (self._unfinished + data).split(b"\n")
-        self._unfinished = unfinished[:_LONGEST_LINE]
+    def printed(data: bytes) -> None:
+        nonlocal unfinished
+        *lines, rest = (unfinished + data).split(b"\n")
+        unfinished = rest[:_LONGEST_LINE]
         for line in filter(bytes.strip, lines):
-            self._last.append(line[:_LONGEST_LINE].decode(errors="replace"))
-            if self._last[-1].lstrip().startswith(_PROGRESS):
-                self._report(self._last[-1].strip())
+            last.append(line[:_LONGEST_LINE].decode(errors="replace"))
+            if last[-1].lstrip().startswith(_PROGRESS):
+                report(last[-1].strip())
 
-    def processEnded(self, reason: Failure) -> None:
-        self.childDataReceived(2, b"\n")
-        if self.ended.called:
-            return
-        if getattr(reason.value, "exitCode", None) == 0:
-            self.ended.callback(None)
+    exited: Deferred[int] = Deferred()  # With no canceller, it ignores a result that comes late.
+    child = Child(reactor, printed, exited.callback)
+    child.spawn(command, variables)
+    timer = reactor.callLater(TIME_LIMIT, child.kill)
+    try:
+        status = await exited
+    finally:
+        child.kill()
+        if timer.active():
+            timer.cancel()
         else:
-            self.ended.errback(EdgedError("\n".join([self._cause, *self._last])))
-
-    def give_up(self) -> None:
-        self._cause += f" within {TIME_LIMIT / 60:g} minutes"
-        self._kill()
-
-    def _kill(self) -> None:
-        with suppress(ProcessExitedAlready):
-            self.transport.signalProcess(process_tree.END)
+            cause += f" within {TIME_LIMIT / 60:g} minutes"
+    if status:
+        printed(b"\n")
+        raise EdgedError("\n".join([cause, *last]))

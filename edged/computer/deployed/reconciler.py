@@ -16,6 +16,7 @@ from edged.deployment.disk import CATALOGUE, Disk
 from edged.deployment.tasks import abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
+from edged.system.backoff import Backoff
 
 FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0
 START_PATIENCE = 5.0
@@ -110,10 +111,9 @@ class Reconciler:
         return {deployed.version for deployed in self.unserved(self.wanted)}
 
     async def _keep_loading(self, version: str) -> None:
-        pause = FIRST_RETRY
+        backoff = Backoff(FIRST_RETRY, LONGEST_RETRY)
         while not await self._load(version):
-            await deferLater(self._reactor, pause)
-            pause = min(2 * pause, LONGEST_RETRY)
+            await deferLater(self._reactor, backoff.next())
 
     async def _load(self, digest: str) -> bool:
         try:

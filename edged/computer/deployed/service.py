@@ -95,7 +95,7 @@ class Deployments(Observer):
         manager = self.manager
         if not manager.memory:
             return {}
-        warm = {name: pool.size for name, pool in manager.pools.items() if pool.workers}
+        warm = {name: pool.size for name, pool in manager.pools.items() if pool.instances}
         held = {"memory": manager.memory, "used": manager.used, "warm": warm}
         return {"deployed": held | {"labels": sorted(manager.capacity.labels)}}
 

@@ -1,19 +1,25 @@
-"""A computer's deployed lambdas: their versions, their idle instances, and the news of them."""
+"""Scales the pools of a computer's deployed lambdas, measures them, and reports what is warm."""
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 
-from edged.computer.instances.memory import MemoryAllocator
+from edged.calls import DEFAULT_TIMEOUT
+from edged.computer.instances.memory import MemoryAllocator, grow_at, time_left
 from edged.computer.instances.pool import LONG_CALL, InstancePool
-from edged.computer.instances.spec import InstanceSpec
+from edged.computer.instances.spec import Instance, InstanceSpec
+from edged.computer.runner import Job
 from edged.placement.scheme import Scheme
-from edged.placement.settings import Capacity
-from edged.placement.updates import Held, Order, Warmth
+from edged.placement.settings import Capacity, too_large
+from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP, Held, Order, Warmth
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
 UPKEEP = 2.0  # Between looks at what is warm, while anything is in use.
 SPARE_STAY = 10.0  # For a further instance with no call, besides ten times its start-up.
+QUICKEST_START_UP = 0.001
+_SMOOTHING = 0.3
 
 
 class InstanceManager(MemoryAllocator):
@@ -23,20 +29,29 @@ class InstanceManager(MemoryAllocator):
         self.capacity = capacity
         self.pools: dict[str, InstancePool] = {}  # Those that serve.
         self.on_change: Callable[[Warmth], object] = lambda warmth: None
-        self.seconds = clock.seconds
         self._clock = clock
+        self._seconds = clock.seconds
         self._record = recorder.sink("events")
         self._record_warmth = recorder.sink("warmth")
         self._recorded: dict[str, tuple[int, int]] = {}  # Instances and bytes.
-        self._removed: dict[InstancePool, Callable[[], object]] = {}
-        self._told: Warmth | None = None
+        self._all: dict[InstancePool, None] = {}  # Those on trial, and those finishing, too.
+        self._reported: Warmth | None = None
         self._timer: Cancellable | None = None
         self._due = self._upkeep_at = math.inf
+        self._measured_at = -math.inf
         self._unsettled = self._settling = self._stopped = False
 
     def add(self, spec: InstanceSpec) -> InstancePool:
-        """A runner for a version. It costs no process until it is called or warmed up."""
-        return InstancePool(spec, self)
+        """The pool of a version. It costs no process until it is called or warmed up."""
+        terms, offer = spec.terms, spec.offer
+        footprint = terms.footprint or offer.footprint or min(USUAL_FOOTPRINT, self.memory)
+        start_up, timeout = terms.start_up or offer.start_up or USUAL_START_UP, offer.timeout
+        if start_up > DEFAULT_TIMEOUT / 3:  # Or no call would outlast a cold start.
+            timeout = (timeout or DEFAULT_TIMEOUT) + 2 * start_up
+        offer = replace(offer, footprint=footprint, start_up=start_up, timeout=timeout)
+        pool = InstancePool(replace(spec, offer=offer, least=0), self._clock, self)
+        self._all[pool] = None
+        return pool
 
     def serve(self, pool: InstancePool) -> None:
         """Make this the version that the fleet hears of. It inherits the calls' history."""
@@ -53,29 +68,28 @@ class InstanceManager(MemoryAllocator):
         if self.pools.get(pool.offer.name) is pool:
             del self.pools[pool.offer.name]
         pool.resident.order = None
-        self._removed[pool] = gone
+        pool.retire("its version was replaced or removed", partial(self._forget, pool, gone))
         self.changed(pool)
 
     def configure(self, capacity: Capacity) -> None:
         self.capacity, self.memory = capacity, capacity.memory
-        self._upkeep_at = self.seconds()
+        self._upkeep_at = self._seconds()
         self._wake_by(self._upkeep_at)
 
     def use(self, scheme: Scheme) -> None:
-        if scheme is self.scheme:
-            return
-        self.scheme = scheme
-        for pool in (*self.pools.values(), *self._holding, *self._wanting):
-            pool.resident.memo = None
-        self._upkeep_soon(self.seconds())
+        if scheme is not self.scheme:
+            self.scheme = scheme
+            for pool in self._all:
+                pool.resident.memo = None
+            self._upkeep_soon(self._seconds())
 
     def obey(self, orders: Iterable[Order]) -> None:
         for order in orders:
             pool = self.pools.get(order.name)
             if pool is not None:
                 pool.resident.order = order
-                if order.hold and not pool.workers and pool.may_start(self.seconds()):
-                    self._wanting.setdefault(pool, self.seconds())
+                if order.hold and not pool.instances and pool.may_grow:
+                    self._wanting.setdefault(pool, self._seconds())
                 self.changed(pool)
 
     def forget_orders(self) -> None:
@@ -83,81 +97,121 @@ class InstanceManager(MemoryAllocator):
         for pool in self.pools.values():
             if not self._pinned(pool):
                 pool.resident.order = None
-        self._upkeep_soon(self.seconds())
+        self._upkeep_soon(self._seconds())
 
     def stop(self, done: Callable[[], object] = lambda: None) -> None:
         """End every instance, busy or not."""
-        self._stopped, self._on_stopped = True, done
+        self._stopped = True
         self._wake_by(-math.inf)
-        for pool in {**self._holding, **self._wanting}:
-            pool.stop(f"{self.name} stopped")
-        self._end_stopping()
+        left: set[InstancePool | None] = {None, *self._all}
+
+        def stopped(pool: InstancePool | None) -> None:
+            left.remove(pool)
+            if not left:
+                done()
+
+        for pool in list(self._all):
+            pool.stop(f"{self.name} stopped", partial(stopped, pool))
+        stopped(None)
 
     def warmth(self) -> Warmth:
-        now = self.seconds()
+        now = self._seconds()
         held = tuple(
             Held(
                 pool.offer.name,
                 pool.resident.footprint,
                 pool.resident.start_up,
                 self._worth(pool, now),
-                pool.warm and not pool.closed,
-                bool(pool.running) and pool.time_left(now) > LONG_CALL,
+                pool.warm and not pool.paused,
+                bool(pool.running) and time_left(pool, now) > LONG_CALL,
                 pool.resident.order,
             )
             for pool in {**self._holding, **self._wanting}
-            if self.pools.get(pool.offer.name) is pool
+            if self.pools.get(pool.offer.name) is pool and not pool.problem
         )
         return Warmth(self.name, self.memory, self.capacity.labels, held)
 
-    def called(self, pool: InstancePool) -> None:
+    def called(self, pool: InstancePool, job: Job) -> None:
         resident = pool.resident
         resident.calls += 1
-        resident.last_call = self.seconds()
-        self.scheme.called(resident, resident.last_call)
-        if self._upkeep_at > resident.last_call + UPKEEP:
-            self._upkeep_soon(resident.last_call)
+        now = resident.last_call = self._seconds()
+        self.scheme.called(resident, now)
+        if self._upkeep_at > now + UPKEEP:
+            self._upkeep_soon(now)
         if pool.service_time > LONG_CALL and not pool.running:
             self.changed(pool)
 
-    def attend(self, pool: InstancePool) -> None:
-        if (pool.waiting or pool.watchers) and (not pool.workers or pool.grow_at() < math.inf):
-            self._wanting.setdefault(pool, self.seconds())
-            self._settle()
-        elif (pool.closed or not pool.running) and (
-            self._wanting or self._removed or self.used > self.memory
-        ):
+    def review(self, pool: InstancePool) -> None:
+        if not pool.instances:
+            if pool.waiting or pool.watchers or pool.recovering:
+                self._wanting.setdefault(pool, self._seconds())
+                self._settle()
+        elif pool.waiting and (due := grow_at(pool)) < math.inf:
+            now = self._seconds()
+            self._wanting.setdefault(pool, now)
+            if due <= now:
+                self._settle()
+            else:
+                self._wake_by(due)
+        elif (pool.paused or not pool.running) and (self._wanting or self.used > self.memory):
             self._settle()
 
-    def changed(self, pool: InstancePool, event: str = "", detail: str = "") -> None:
-        now = self.seconds()
-        if pool.workers:
-            self._holding[pool] = None
+    def changed(self, pool: InstancePool) -> None:
+        now = self._seconds()
+        if pool.instances:
             self._upkeep_soon(now)
-        elif pool in self._holding:
-            del self._holding[pool]
-            pool.resident.order = None
-        if event:
-            self._record((now, self.name, event, f"{pool.offer.name}: {detail}"))
-            self._record_size(pool.offer.name, now)
         self._wake_by(now)
 
-    def vacate(self, pool: InstancePool, size: int) -> Callable[[], None]:
-        def vacated() -> None:
-            pool.leaving -= 1
-            self._leaving -= size
-            self.used -= size
-            self._unsettled = True
-            self._wake_by(self.seconds())
-            self._end_stopping()
+    def adding(self, pool: InstancePool, instance: Instance, reason: str) -> None:
+        instance.size = pool.resident.footprint
+        self.used += instance.size
+        self._holding[pool] = None
+        self._record_event(pool, "start", reason)
 
-        pool.leaving += 1
-        self._leaving += size
-        return vacated
+    def started(self, pool: InstancePool, instance: Instance) -> str:
+        self._measure(pool, instance)
+        if instance.size > self.memory:
+            return too_large(instance.size, self.memory)
+        resident, pool.starts = pool.resident, pool.starts + 1
+        took = max(self._seconds() - instance.created_at, pool.spec.terms.start_up)
+        weight = max(1 / pool.starts, _SMOOTHING)
+        resident.start_up += weight * (max(took, QUICKEST_START_UP) - resident.start_up)
+        return ""
+
+    def removing(self, pool: InstancePool, instance: Instance, reason: str) -> None:
+        self._leaving += instance.size
+        if not pool.instances:
+            del self._holding[pool]
+            if not pool.recovering:
+                pool.resident.order = None
+        self._record_event(pool, "stop", reason)
+
+    def removed(self, instance: Instance) -> None:
+        self._leaving -= instance.size
+        self.used -= instance.size
+        self._unsettled = True
+        self._wake_by(self._seconds())
+
+    def _forget(self, pool: InstancePool, gone: Callable[[], object]) -> None:
+        del self._all[pool]
+        gone()
+
+    def _measure(self, pool: InstancePool, instance: Instance) -> None:
+        if pool.spec.terms.footprint is None:
+            size = instance.memory() or instance.size
+            self.used += size - instance.size
+            instance.size = size
+            # An instance that has grown may be small again after a restart.
+            pool.resident.footprint = min(max(each.size for each in pool.instances), self.memory)
+
+    def _record_event(self, pool: InstancePool, event: str, detail: str) -> None:
+        self._record((self._seconds(), self.name, event, f"{pool.offer.name}: {detail}"))
+        self._record_size(pool.offer.name, self._seconds())
+        self.changed(pool)
 
     def _record_size(self, name: str, now: float) -> None:
         versions = [pool for pool in self._holding if pool.offer.name == name]
-        count, size = sum(len(s.workers) for s in versions), sum(s.size for s in versions)
+        count, size = sum(len(p.instances) for p in versions), sum(p.size for p in versions)
         old_count, old_size = self._recorded.pop(name, (0, 0))
         if count == old_count and abs(size - old_size) <= old_size / 50:
             size = old_size
@@ -166,30 +220,25 @@ class InstanceManager(MemoryAllocator):
         if count:
             self._recorded[name] = count, size
 
-    def _end_stopping(self) -> None:
-        if self._stopped and not self._holding and not self._leaving:
-            done, self._on_stopped = self._on_stopped, lambda: None
-            done()
-
     def _wake_by(self, due: float) -> None:
         if due < self._due:
             if self._timer is not None:
                 self._timer.cancel()
             self._due, self._timer = due, None
             if not self._stopped:
-                self._timer = self._clock.callLater(max(0.0, due - self.seconds()), self._wake)
+                self._timer = self._clock.callLater(max(0.0, due - self._seconds()), self._wake)
 
     def _wake(self) -> None:
-        self._timer, self._due = None, -math.inf  # What changes meanwhile is told below.
-        now = self.seconds()
+        self._timer, self._due = None, -math.inf  # What changes meanwhile is reported below.
+        now = self._seconds()
         if now + 1e-6 >= self._upkeep_at:
             self._upkeep(now)
         due = self._settle()
         self._due = math.inf
         self._wake_by(min(due, self._upkeep_at))
         warmth = self.warmth()
-        if warmth != self._told:
-            self._told = warmth
+        if warmth != self._reported:
+            self._reported = warmth
             self.on_change(warmth)
 
     def _upkeep_soon(self, now: float) -> None:
@@ -197,16 +246,18 @@ class InstanceManager(MemoryAllocator):
         self._wake_by(self._upkeep_at)
 
     def _upkeep(self, now: float) -> None:
-        """Weigh what has worked, and stop what has been idle for long enough."""
-        due = math.inf
+        """Measure the instances that have worked, and stop those that have been idle for long."""
+        due, since, self._measured_at = math.inf, self._measured_at, now
         for pool in list(self._holding):
-            if pool.measure():
-                self._record_size(pool.offer.name, now)
+            for instance in pool.instances:
+                if instance.running or (instance.is_ready and instance.idle_since >= since):
+                    self._measure(pool, instance)
+                    self._record_size(pool.offer.name, now)
             resident, order = pool.resident, pool.resident.order
-            if len(pool.workers) > 1:
+            if len(pool.instances) > 1:
                 spare = self.capacity.idle or SPARE_STAY + 10 * resident.start_up
                 pool.shrink(1, "its load fell", now - spare)
-            if not pool.idle or pool.waiting or len(pool.workers) > 1:
+            if not pool.idle or pool.waiting or len(pool.instances) > 1:
                 due = min(due, now + UPKEEP)
             elif not (order and order.hold):
                 stay = self.capacity.idle or (order and order.stay) or self.scheme.stay(resident)
@@ -226,16 +277,8 @@ class InstanceManager(MemoryAllocator):
         try:
             while self._unsettled:
                 self._unsettled = False
-                self._drop_removed()
-                due = self._share_out(self.seconds() + 1e-6)
+                due = self._allocate(self._seconds() + 1e-6)
         finally:
             self._settling = False
         self._wake_by(due)
         return due
-
-    def _drop_removed(self) -> None:
-        for pool in list(self._removed):
-            if not (pool.waiting or pool.running):
-                pool.stop("its version was replaced or removed")
-                if not pool.leaving:
-                    self._removed.pop(pool)()

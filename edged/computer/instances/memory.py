@@ -1,9 +1,9 @@
-"""Sharing out a computer's memory: what starts, what makes way for it, and whose turn it is."""
+"""Divides a computer's memory among deployed lambdas: what starts, and what is evicted for it."""
 
 import math
 
 from edged.calls import Code
-from edged.computer.instances.pool import InstancePool
+from edged.computer.instances.pool import InstancePool, Scaler
 from edged.placement.foresight import Foresight
 from edged.placement.scheme import Scheme
 from edged.placement.settings import megabytes, too_large
@@ -12,74 +12,100 @@ from edged.placement.updates import PINNED
 LONGEST_LINGER = 0.25
 
 
-def turn(pool: InstancePool) -> float:
+def time_slice(pool: InstancePool) -> float:
     """For how long a busy lambda keeps memory that another waits for."""
     return min(max(3 * pool.resident.start_up, 0.5), 10.0)
 
 
 def linger(pool: InstancePool) -> float:
-    """A pause this short does not end its turn, since a caller may be about to call again."""
+    """A pause this short does not end its time slice, as a caller may be about to call again."""
     return min(pool.resident.start_up / 4, LONGEST_LINGER)
 
 
-class MemoryAllocator:
-    """The part of a keeper that needs no timer."""
+def time_left(pool: InstancePool, now: float) -> float:
+    """A guess at when its running calls end. One that is overdue may take as long again."""
+    ages = (now - since for since in pool.running.values())
+    return max((max(pool.service_time - age, age / 2) for age in ages), default=0.0)
+
+
+def grow_at(pool: InstancePool) -> float:
+    """When its queue will have cost as much waiting as a further instance takes to start."""
+    instances, each = pool.instances, pool.offer.workers / pool.spec.most
+    if pool.paused or not (pool.warm and pool.may_grow):
+        return math.inf
+    unserved = len(pool.waiting) - each * sum(not other.is_ready for other in instances)
+    if unserved <= 0:
+        return math.inf
+    since = max(next(iter(pool.waiting)).arrival, pool.warm_since)
+    queue = unserved * pool.service_time / (each * len(instances))
+    return since + max(0.0, pool.resident.start_up / 4 - queue)
+
+
+class MemoryAllocator(Scaler):
+    """The part of an `InstanceManager` that needs no timer."""
 
     def __init__(self, memory: int) -> None:
         self.memory = memory
         self.used = 0  # By instances that are starting, warm or stopping.
         self.scheme: Scheme = Foresight()
         self._leaving = 0  # The bytes of those that are stopping.
-        self._holding: dict[InstancePool, None] = {}
-        self._wanting: dict[InstancePool, float] = {}  # An instance, since when.
-        self._closed: list[InstancePool] = []
+        self._holding: dict[InstancePool, None] = {}  # Those that have instances.
+        self._wanting: dict[InstancePool, float] = {}  # Those that want one, and since when.
+        self._paused: list[InstancePool] = []
 
-    def _share_out(self, now: float) -> float:
+    def _allocate(self, now: float) -> float:
         """Start and stop what can be. Returns when time alone may change the outcome."""
         if self.used - self._leaving > self.memory:
-            self._evict(self._spare(None, now, PINNED), 0, "instances had grown", now)
+            self._evict(self._evictable(None, now, PINNED), 0, "instances had grown", now)
         due = math.inf
-        closing: list[InstancePool] = []
+        pausing: list[InstancePool] = []
         for pool, since in list(self._wanting.items()):
-            if not (pool.workers or closing):
-                due = min(due, self._start(pool, since, now, closing))
+            if not (pool.instances or pausing) and pool in self._wanting:
+                due = min(due, self._start(pool, since, now, pausing))
         for pool in list(self._wanting):
-            if pool.workers:
+            if pool.instances:
                 due = min(due, self._grow(pool, now))
-        if closing != self._closed:
-            opened = [pool for pool in self._closed if pool not in closing]
-            self._closed = closing
-            for pool in (*closing, *opened):
-                pool.set_closed(pool in closing)
+        if pausing != self._paused:
+            resumed = [pool for pool in self._paused if pool not in pausing]
+            self._paused = pausing
+            for pool in (*pausing, *resumed):
+                pool.paused = pool in pausing
+                self.changed(pool)
+                pool.assign()
         return due
 
     def _start(
-        self, pool: InstancePool, since: float, now: float, closing: list[InstancePool]
+        self, pool: InstancePool, since: float, now: float, pausing: list[InstancePool]
     ) -> float:
         """Give a cold lambda its first instance. If busy ones must make way, list them."""
-        resident, order = pool.resident, pool.resident.order
-        needed = bool(pool.waiting or pool.watchers)
-        if not (needed or (order and order.hold)):
+        resident, order, size = pool.resident, pool.resident.order, pool.resident.footprint
+        needed, ordered = bool(pool.waiting or pool.watchers), bool(order and order.hold)
+        if not (pool.may_grow and (needed or ordered or pool.recovering)):
             del self._wanting[pool]
             return math.inf
-        size = resident.footprint
+        if not (needed or ordered):  # A replacement that no call waits for evicts nothing.
+            if self.used + size <= self.memory:
+                del self._wanting[pool]
+                pool.grow("its last instance failed")
+            return math.inf
         # What each could give up. A pinned lambda keeps its first instance.
         rivals = {
-            other: other.size - (other.workers[0].size if self._keeps_out(other, pool) else 0)
+            other: other.size - (other.instances[0].size if self._keeps_out(other, pool) else 0)
             for other in self._holding
         }
         pinned = self.used - self._leaving - sum(rivals.values())
         if size + pinned > self.memory:
             del self._wanting[pool]
-            resident.order = None
+            resident.order, pool.recovering = None, False
             cause = too_large(size, self.memory)
             if pinned:
                 cause += f", of which lambdas that are always warm hold {megabytes(pinned)}"
-            pool.refuse(Code.OVERLOADED, cause)
+            pool.tell_watchers(cause)
+            pool.refuse(Code.OVERLOADED, f"{resident.name} cannot start: {cause}")
             return math.inf
         limit = PINNED if needed else self._worth(pool, now)
-        spare = self._spare(pool, now, limit)
-        if self._evict(spare, size, f"{resident.name} needed the room", now):
+        evictable = self._evictable(pool, now, limit)
+        if self._evict(evictable, size, f"{resident.name} needed the room", now):
             if self.used + size <= self.memory:
                 del self._wanting[pool]
                 reason = "a call needs it" if pool.waiting else "it was told to warm up"
@@ -89,42 +115,40 @@ class MemoryAllocator:
             del self._wanting[pool]
             resident.order = None
             return math.inf
-        return self._take_turns(size, since, now, rivals, closing)
+        return self._preempt(size, since, now, rivals, pausing)
 
-    def _take_turns(
+    def _preempt(
         self,
         size: int,
         since: float,
         now: float,
         rivals: dict[InstancePool, int],
-        closing: list[InstancePool],
+        pausing: list[InstancePool],
     ) -> float:
+        """Pause enough of the busy lambdas whose time slice has ended."""
         due, over = math.inf, []
         for rival in (each for each in rivals if each.warm and rivals[each]):
-            ends = max(since, rival.warm_since) + turn(rival)
-            if ends <= now:
-                # Behind a call that may never end, closing would only starve both lambdas.
-                if not rival.has_straggler(now, turn(rival)):
-                    over.append(rival)
-            else:
+            ends = max(since, rival.warm_since) + time_slice(rival)
+            if ends > now:
                 lingers = rival.used_at + linger(rival)
                 due = min(due, ends, lingers if rival.idle and lingers > now else math.inf)
+            elif not _has_straggler(rival, now):  # Else pausing would only starve both lambdas.
+                over.append(rival)
         short = self.used - self._leaving + size - self.memory
         if sum(rivals[rival] for rival in over) >= short:
-            for rival in sorted(over, key=lambda r: (not r.closed, r.time_left(now))):
+            for rival in sorted(over, key=lambda each: (not each.paused, time_left(each, now))):
                 if short > 0:
-                    closing.append(rival)
+                    pausing.append(rival)
                     short -= rivals[rival]
         return due
 
     def _grow(self, pool: InstancePool, now: float) -> float:
-        while (due := pool.grow_at()) <= now:
+        while (due := grow_at(pool)) <= now:
             size = pool.resident.footprint
-            cold = any(not other.workers for other in self._wanting)
-            # Against another lambda's only instance, the queue must outlast its turn.
+            cold = any(not (other.instances or other.recovering) for other in self._wanting)
+            # Against another lambda's only instance, the queue must outlast its time slice.
             waited = now - max(next(iter(pool.waiting)).arrival, pool.warm_since)
-            spare = self._spare(pool, now, PINNED)
-            spare = [other for other in spare if turn(other) <= waited]
+            spare = [p for p in self._evictable(pool, now, PINNED) if time_slice(p) <= waited]
             reason = f"{pool.offer.name} needed a further instance"
             if cold or not self._evict(spare, size, reason, now) or self.used + size > self.memory:
                 return math.inf
@@ -133,36 +157,38 @@ class MemoryAllocator:
             self._wanting.pop(pool, None)
         return due
 
-    def _spare(self, taker: InstancePool | None, now: float, limit: float) -> list[InstancePool]:
+    def _evictable(
+        self, taker: InstancePool | None, now: float, limit: float
+    ) -> list[InstancePool]:
         """The lambdas that can go now and are worth less than `limit`, the least first."""
         ranks = {}
         for pool in self._holding:
-            paused = pool.closed or pool.used_at + linger(pool) <= now
-            if pool.idle and paused and pool is not taker and not self._keeps_out(pool, taker):
+            quiet = pool.paused or pool.used_at + linger(pool) <= now
+            if pool.idle and quiet and pool is not taker and not self._keeps_out(pool, taker):
                 worth = self._worth(pool, now)
                 if worth < limit or limit == PINNED:
                     ranks[pool] = worth, pool.used_at
         return sorted(ranks, key=ranks.__getitem__)
 
-    def _evict(self, spare: list[InstancePool], size: int, reason: str, now: float) -> bool:
-        """Make room for so many bytes. Nothing goes in vain, unless memory is overdrawn."""
+    def _evict(self, evictable: list[InstancePool], size: int, reason: str, now: float) -> bool:
+        """Make room for so many bytes. Nothing is evicted in vain, unless memory is overdrawn."""
 
         def short() -> int:
             return self.used - self._leaving + size - self.memory
 
         for pool in list(self._holding):
-            while short() > 0 and (count := len(pool.workers)) > 1:
+            while short() > 0 and (count := len(pool.instances)) > 1:
                 pool.shrink(count - 1, reason)
-                if len(pool.workers) == count:
+                if len(pool.instances) == count:
                     break
-        if size and sum(pool.size for pool in spare) < short():
+        if size and sum(pool.size for pool in evictable) < short():
             return False
-        for pool in spare:
+        for pool in evictable:
             if short() > 0:
                 self.scheme.evicted(pool.resident, now)
                 self._wanting.pop(pool, None)  # Its waiting calls go to the back.
                 pool.shrink(0, reason)
-                pool.fill()
+                self.review(pool)
         return True
 
     def _worth(self, pool: InstancePool, now: float) -> float:
@@ -175,3 +201,9 @@ class MemoryAllocator:
     def _keeps_out(self, holder: InstancePool, taker: InstancePool | None) -> bool:
         """A pinned lambda makes way only for another version of itself."""
         return self._pinned(holder) and not (taker and taker.offer.name == holder.offer.name)
+
+
+def _has_straggler(pool: InstancePool, now: float) -> bool:
+    """Whether its one instance has a call that has run for far longer than is usual."""
+    age = now - next(iter(pool.running.values()), now)
+    return len(pool.instances) == 1 and age > max(time_slice(pool), 4 * pool.service_time)

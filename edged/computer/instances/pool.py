@@ -1,279 +1,401 @@
-"""One version of a deployed lambda on one computer: its queue and its instances."""
+"""One lambda's queue and the instances that serve it.
+
+The pool gives waiting calls to free instances, and replaces instances that fail. A lambda from the
+computer's file has a fixed number of them. For a deployed one, a `Scaler` decides the number.
+"""
 
 import math
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
-from edged.calls import DEFAULT_TIMEOUT, OK, Code, Response
-from edged.computer.instances.spec import Instance, InstanceSpec, Job, Outcome
+from twisted.logger import Logger
+
+from edged.calls import OK, Code, Response
+from edged.calls.http_headers import is_whole
+from edged.computer.instances.spec import Instance, InstanceSpec
+from edged.computer.runner import Job, Runner
+from edged.errors import EdgedError
 from edged.placement.scheme import Resident
-from edged.placement.settings import too_large
 from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP
+from edged.system.backoff import Backoff
+from edged.system.clock import Cancellable, Clock
 
-QUICKEST_START_UP = 0.001
-FIRST_BACKOFF = 0.5
-LONGEST_BACKOFF = 30.0
+STARTING = "the lambda is still starting"
+STOPPED = "the lambda was stopped"
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 30.0  # Between failed starts.
+STEADY = 10.0  # An instance that was ready for so long is replaced with no pause.
 LONG_CALL = 1.0
 _SMOOTHING = 0.3
 
-
-class Host(Protocol):
-    """The keeper, as a slot sees it."""
-
-    memory: int
-    used: int
-
-    def seconds(self) -> float: ...
-
-    def called(self, pool: "InstancePool") -> None: ...
-
-    def attend(self, pool: "InstancePool") -> None:
-        """The slot may want an instance, or have one to spare."""
-
-    def changed(self, pool: "InstancePool", event: str = "", detail: str = "") -> None:
-        """What the slot holds is no longer what it was."""
-
-    def vacate(self, pool: "InstancePool", size: int) -> Callable[[], None]:
-        """An instance is stopping. The result is to be called when it has."""
+Outcome = Callable[[str], object]  # Takes the cause of a failure, or "" for success.
+log = Logger()
 
 
-class _Worker:
-    __slots__ = ("idle_since", "instance", "ready", "running", "size", "stale")
+class Scaler:
+    """Hears what happens in a pool, and may grow and shrink it. This one leaves it as it is."""
 
-    def __init__(self, instance: Instance, size: int) -> None:
-        self.instance = instance
-        self.size = size
-        self.ready = False
-        self.running = 0
-        self.idle_since = 0.0
-        self.stale = False  # It has worked since it was measured.
+    def called(self, pool: "InstancePool", job: Job) -> None:
+        pass
+
+    def review(self, pool: "InstancePool") -> None:
+        """The pool may need an instance, or have one to spare."""
+
+    def changed(self, pool: "InstancePool") -> None:
+        """What the fleet was told of it may be out of date."""
+
+    def adding(self, pool: "InstancePool", instance: Instance, reason: str) -> None:
+        pass
+
+    def started(self, pool: "InstancePool", instance: Instance) -> str:
+        """Returns why the instance cannot stay, or nothing."""
+        return ""
+
+    def removing(self, pool: "InstancePool", instance: Instance, reason: str) -> None:
+        pass
+
+    def removed(self, instance: Instance) -> None:
+        pass
 
 
-class InstancePool:
-    """A `Runner`. The keeper decides when it gains and loses instances."""
+class InstancePool(Runner):
+    """Its offer changes as instances start, fail and are measured. It then calls `on_change`."""
 
-    def __init__(self, spec: InstanceSpec, host: Host) -> None:
-        terms = spec.terms
+    def __init__(self, spec: InstanceSpec, clock: Clock, scaler: Scaler | None = None) -> None:
         self.spec = spec
+        self.capacity = spec.capacity
+        self.offer = replace(spec.offer, ready=not spec.least)
         self.resident = Resident(
-            spec.offer.name,
-            terms.footprint or spec.footprint or min(USUAL_FOOTPRINT, host.memory),
-            terms.start_up or spec.start_up or USUAL_START_UP,
+            self.offer.name,
+            self.offer.footprint or USUAL_FOOTPRINT,
+            self.offer.start_up or USUAL_START_UP,
         )
-        resident, timeout = self.resident, spec.offer.timeout
-        if resident.start_up > DEFAULT_TIMEOUT / 3:  # Or no call would outlast a cold start.
-            timeout = (timeout or DEFAULT_TIMEOUT) + 2 * resident.start_up
-        self.offer = replace(
-            spec.offer, footprint=resident.footprint, start_up=resident.start_up, timeout=timeout
-        )
-        self.workers: list[_Worker] = []
+        self.on_change: Callable[[], object] = lambda: None
+        self.instances: list[Instance] = []  # Those that are starting too.
         self.waiting: OrderedDict[Job, None] = OrderedDict()
         self.running: dict[Job, float] = {}  # Since when.
-        self.watchers: list[Outcome] = []  # Of the next start.
-        self.warm = False
+        self.watchers: list[Outcome] = []  # Of `warm_up`.
+        self.warm = False  # Whether an instance is ready.
         self.warm_since = self.used_at = -math.inf
-        self.closed = False  # It starts no call, so that its memory can go to another.
         self.service_time = 0.0
-        self.leaving = 0  # Instances that are stopping.
-        self._host = host
-        self._each = math.ceil(self.offer.workers / spec.instances)
-        self._problem = ""  # Why the last start failed.
-        self._backoff = 0.0
-        self._retry_at = -math.inf
-        self._starts = 0
-        self._filling = False
+        self.starts = 0
+        self.paused = False  # It starts no call, so that its memory can go to another lambda.
+        self.recovering = False  # It has lost its last instance, and wants another.
+        self._clock = clock
+        self._scaler = scaler or Scaler()
+        self._free: dict[Instance, None] = {}
+        self._leaving: dict[Instance, list[Callable[[], object]]] = {}  # And who waits for that.
+        self._backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
+        self._restart: Cancellable | None = None
+        self._last_failure = ""
+        self._on_idle: Callable[[], object] | None = None
+        self._on_stopped: list[Callable[[], object]] = []
+        self._assigning = self._stopped = False
+        if self.capacity is not None:
+            self.capacity.on_change = self._update_offer
+            self._update_offer()
 
     @property
     def size(self) -> int:
-        return sum(worker.size for worker in self.workers)
+        return sum(instance.size for instance in self.instances)
 
     @property
     def idle(self) -> bool:
         return self.warm and not self.running
 
-    def may_start(self, now: float) -> bool:
-        return now >= self._retry_at
+    @property
+    def may_grow(self) -> bool:
+        return self._restart is None and not self._stopped and len(self.instances) < self.spec.most
 
     def submit(self, job: Job) -> None:
-        self._host.called(self)
+        self._scaler.called(self, job)
         self.waiting[job] = None
-        if not self.workers and not self.may_start(self._host.seconds()):
-            self.refuse(Code.UNAVAILABLE, self._problem)
-        self.fill()
+        # A call may still bring about a start that is due, but has found no free memory.
+        if self.problem and (self.instances or not self.may_grow):
+            self.refuse(Code.UNAVAILABLE, self.problem)
+        elif not (self.spec.batch and self._free):
+            self.assign()
+        elif len(self.waiting) == 1:
+            # Calls that are read in this same turn of the reactor belong in the batch.
+            self._clock.callLater(0, self.assign)
 
-    def withdraw(self, job: Job) -> None:
+    def dequeue(self, job: Job) -> None:
         del self.waiting[job]
-        self._host.attend(self)
+        if self._on_idle is not None:
+            self._clock.callLater(0, self.assign)  # Fair queueing may be about to return the job.
+        self._scaler.review(self)
 
     def predict(self, size: int) -> float | None:
-        if self.warm:
+        if self.warm or self.spec.least:
             return None
         ahead = len(self.waiting) // self.offer.workers
         return self.resident.start_up + (1 + ahead) * self.service_time
 
+    def assign(self) -> None:
+        """Give waiting calls to free instances."""
+        if self._assigning:  # An instance that answers at once must not deepen the stack.
+            return
+        waiting, free, running = self.waiting, self._free, self.running
+        self._assigning = True
+        try:
+            while waiting and free and not self.paused:
+                # The latest to be freed, or the least busy, so that spare ones stay idle.
+                instance = next(reversed(free))
+                if instance.concurrency > 1 and len(free) > 1:
+                    instance = min(free, key=lambda other: other.running)
+                jobs = [waiting.popitem(last=False)[0]]
+                if waiting and instance.group > 1:
+                    self._fill_group(jobs, instance)
+                instance.running += len(jobs)
+                if instance.running >= instance.concurrency:
+                    del free[instance]
+                now = self._clock.seconds()
+                for job in jobs:
+                    job.started, running[job] = True, now
+                    if job.arrival < self.warm_since:
+                        job.cold_start = self.warm_since - job.arrival
+                instance.run(jobs, now)
+        finally:
+            self._assigning = False
+        if (on_idle := self._on_idle) is not None and not (running or waiting):
+            self._on_idle = None
+            on_idle()
+        self._scaler.review(self)
+
+    def refuse(self, code: Code, cause: str) -> None:
+        """Answer every call that waits."""
+        for job in list(self.waiting):
+            if job in self.waiting:
+                del self.waiting[job]
+                job.finish(Response(code, message=cause))
+        self.assign()
+
+    def refuse_until_ready(self) -> None:
+        if not (self.warm or self.problem):
+            self._set_problem(STARTING)
+
     def warm_up(self, done: Outcome) -> None:
-        """Start an instance as a call would, unless there is one."""
+        """Have its least number of instances ready, or one. It keeps trying after a failure."""
         if self.warm:
             done("")
         else:
             self.watchers.append(done)
-            self._host.attend(self)
+            self._replenish()
 
-    def cool(self) -> None:
-        """Stop the instances that have no call."""
-        self.shrink(0, "it was not needed")
-
-    def time_left(self, now: float) -> float:
-        """A guess at when its running calls end. One that is overdue may take as long again."""
-        ages = (now - since for since in self.running.values())
-        return max((max(self.service_time - age, age / 2) for age in ages), default=0.0)
-
-    def has_straggler(self, now: float, least: float) -> bool:
-        """Whether its one instance has a call that has run for far longer than is usual."""
-        age = now - next(iter(self.running.values()), now)
-        return len(self.workers) == 1 and age > max(least, 4 * self.service_time)
-
-    def set_closed(self, closed: bool) -> None:
-        self.closed = closed
-        self._host.changed(self)
-        self.fill()
-
-    def grow_at(self) -> float:
-        """When the queue will have cost as much waiting as a further instance takes to start."""
-        workers = self.workers
-        if self.closed or len(workers) >= self.spec.instances or not self.warm:
-            return math.inf
-        unserved = len(self.waiting) - self._each * sum(not worker.ready for worker in workers)
-        if unserved <= 0:
-            return math.inf
-        since = max(next(iter(self.waiting)).arrival, self.warm_since)
-        start_up = self.resident.start_up
-        queue = unserved * self.service_time / (self._each * len(workers))
-        return max(self._retry_at, since + max(0.0, start_up / 4 - queue))
-
-    def grow(self, reason: str) -> None:
-        worker = _Worker(self.spec.make(), self.resident.footprint)
-        self.workers.append(worker)
-        self._host.used += worker.size
-        self._host.changed(self, "start", reason)
-        worker.instance.start(partial(self._started, worker, self._host.seconds()))
-
-    def shrink(self, keep: int, reason: str, idle_since: float = math.inf) -> None:
-        """Stop instances that have been idle since then, until `keep` are left."""
-        for worker in self.workers[::-1]:
-            idle = worker.ready and not worker.running and worker.idle_since <= idle_since
-            if idle and len(self.workers) > keep:
-                self._stop(worker, reason)
-
-    def stop(self, reason: str) -> None:
-        self.refuse(Code.UNAVAILABLE, reason)
-        for worker in self.workers[::-1]:
-            self._stop(worker, reason)
-
-    def refuse(self, code: Code, cause: str) -> None:
-        """Answer all who wait for a start."""
+    def tell_watchers(self, cause: str) -> None:
         watchers, self.watchers = self.watchers, []
-        message = f"{self.offer.name} cannot start: {cause}"
-        for job in list(self.waiting):
-            if job in self.waiting:
-                del self.waiting[job]
-                job.finish(Response(code, message=message))
         for watcher in watchers:
             watcher(cause)
 
-    def measure(self) -> bool:
-        """Weigh the instances that have worked. Returns whether there were any."""
-        stale = [worker for worker in self.workers if worker.stale]
-        for worker in stale:
-            worker.stale = bool(worker.running)
-            self._weigh(worker)
-        return bool(stale) and self.spec.terms.footprint is None
-
-    def fill(self) -> None:
-        if self._filling:  # An instance that answers at once must not deepen the stack.
-            return
-        self._filling = True
+    def grow(self, reason: str) -> None:
         try:
-            while self.waiting and not self.closed and (worker := self._free_worker()):
-                job, _ = self.waiting.popitem(last=False)
-                job.started = worker.stale = True
-                job.cold_start = max(0.0, self.warm_since - job.arrival)
-                worker.running += 1
-                self.running[job] = self._host.seconds()
-                job.work = worker.instance.execute(job.request, partial(self._done, worker, job))
-        finally:
-            self._filling = False
-        self._host.attend(self)
-
-    def _free_worker(self) -> _Worker | None:
-        """The first of the least busy, so that the last ones go idle when the load falls."""
-        best = None
-        for worker in self.workers:
-            if worker.ready and worker.running < (best.running if best else self._each):
-                best = worker
-        return best
-
-    def _done(self, worker: _Worker, job: Job, response: Response) -> None:
-        now = self.used_at = worker.idle_since = self._host.seconds()
-        took = now - self.running.pop(job)
-        worker.running -= 1
-        response.size = response.size or len(response.output)
-        response.service_time = response.service_time or took
-        if response.code is OK:
-            weight = _SMOOTHING if self.service_time else 1.0
-            self.service_time += weight * (took - self.service_time)
-        if job.cold_start and not self.running:  # A model is often loaded by the first call.
-            self._weigh(worker)
-        response.cold_start = job.cold_start
-        if took > LONG_CALL:
-            self._host.changed(self)
-        job.finish(response)
-        self.fill()
-
-    def _started(self, worker: _Worker, began: float, cause: str) -> None:
-        if worker not in self.workers:
+            instance = self.spec.make(self)
+        except (EdgedError, OSError) as error:
+            self._pause_starts()
+            self._failed_to_start(str(error), private=False)
+            self.tell_watchers(str(error))
             return
-        now, resident = self._host.seconds(), self.resident
-        if not cause and self._weigh(worker) > self._host.memory:
-            cause = too_large(worker.size, self._host.memory)
-        if cause:
-            self._problem = cause
-            self._backoff = min(max(2 * self._backoff, FIRST_BACKOFF), LONGEST_BACKOFF)
-            self._retry_at = now + self._backoff
-            resident.order = None
-            self._stop(worker, f"it failed to start: {cause}")
-            if not self.workers:
-                self.refuse(Code.UNAVAILABLE, cause)
-            self._host.attend(self)
+        instance.created_at, self.recovering = self._clock.seconds(), False
+        self.instances.append(instance)
+        self._scaler.adding(self, instance, reason)
+        instance.start()
+
+    def shrink(self, keep: int, reason: str, idle_since: float = math.inf) -> None:
+        """Stop instances that have been idle since then, until `keep` are left."""
+        for instance in self.instances[::-1]:
+            idle = instance.is_ready and not instance.running and instance.idle_since <= idle_since
+            if idle and len(self.instances) > keep:
+                self._remove(instance, reason)
+                instance.stop()
+
+    def retire(self, reason: str, done: Callable[[], object]) -> None:
+        """`stop` once it has answered the calls that it has."""
+        self._on_idle = partial(self.stop, reason, done)
+        self.assign()
+
+    def stop(self, reason: str, done: Callable[[], object]) -> None:
+        """End every instance, busy or not. `done` is called when their processes are gone."""
+        self._stopped, self.recovering = True, False
+        self._cancel_restart()
+        for instance in self.instances[::-1]:
+            self._remove(instance, reason)
+        self._set_problem(STOPPED)
+        self.tell_watchers(reason)
+        for instance in list(self._leaving):
+            instance.stop()
+        self._on_stopped.append(done)
+        self._end_stopping()
+
+    def ready(self, instance: Instance) -> None:
+        if instance not in self.instances:
             return
-        self._backoff = 0.0
-        self._starts += 1
-        took = max(now - began, self.spec.terms.start_up, QUICKEST_START_UP)
-        resident.start_up += (took - resident.start_up) * max(1 / self._starts, _SMOOTHING)
-        worker.ready, worker.stale, worker.idle_since = True, True, now
+        now = instance.idle_since = self._clock.seconds()
+        if instance.ready_at is None:
+            if cause := self._scaler.started(self, instance):
+                self.lost(instance, cause)
+                self.recovering = False  # Only a call is worth another try.
+                instance.stop()
+                return
+            instance.ready_at = now
+            self._learn_traits(instance)
+        instance.is_ready, self.problem, self._last_failure = True, "", ""
         if not self.warm:
             self.warm, self.warm_since, self.used_at = True, now, now
-        self._host.changed(self)
-        watchers, self.watchers = self.watchers, []
-        self.fill()
-        for watcher in watchers:
-            watcher("")
+        self._update_offer()
+        self._scaler.changed(self)
+        self.freed(instance)
+        if sum(other.is_ready for other in self.instances) >= self.spec.least:
+            self.tell_watchers("")
 
-    def _weigh(self, worker: _Worker) -> int:
-        if self.spec.terms.footprint is None and worker in self.workers:
-            size = worker.instance.memory() or worker.size
-            self._host.used += size - worker.size
-            worker.size = size
-            # An instance that has swollen may be small again after a restart.
-            self.resident.footprint = min(max(w.size for w in self.workers), self._host.memory)
-        return worker.size
+    def unready(self, instance: Instance, cause: str) -> None:
+        self._take_out(instance)
+        if not self.warm:
+            self._set_problem(cause)
 
-    def _stop(self, worker: _Worker, reason: str) -> None:
-        self.workers.remove(worker)
-        self.warm = any(other.ready for other in self.workers)
-        vacated = self._host.vacate(self, worker.size)
-        self._host.changed(self, "stop", reason)
-        worker.instance.stop(vacated)
+    def answered(self, instance: Instance, job: Job, response: Response, now: float) -> None:
+        took = now - self.running.pop(job)
+        instance.running -= 1
+        self.used_at = instance.idle_since = now
+        if response.code is OK:
+            usual = self.service_time
+            self.service_time = usual + _SMOOTHING * (took - usual) if usual else took
+        response.service_time = response.service_time or took
+        response.cold_start = job.cold_start
+        if took > LONG_CALL:
+            self._scaler.changed(self)
+        job.finish(response)
+
+    def requeue(self, instance: Instance, job: Job, batch: int = 0) -> None:
+        del self.running[job]
+        instance.running -= 1
+        job.started, job.work, job.task = False, None, batch or job.task
+        self.waiting[job] = None
+        self.waiting.move_to_end(job, last=False)
+
+    def freed(self, instance: Instance) -> None:
+        if instance.is_ready and instance.running < instance.concurrency:
+            self._free[instance] = None
+        if self.problem and self.waiting and not self.may_grow:
+            self.refuse(Code.UNAVAILABLE, self.problem)
+        self.assign()
+
+    def lost(self, instance: Instance, cause: str, private: bool = False) -> None:
+        if instance not in self.instances:
+            return
+        summary = cause.partition("\n")[0]
+        self.recovering = len(self.instances) == 1
+        if instance.ready_at is None:
+            self._pause_starts()
+            self._remove(instance, f"it failed to start: {'see its log' if private else summary}")
+            # Those who wait for the start also want all that it has printed.
+            watchers, self.watchers = self.watchers, []
+            self._leaving[instance] += [partial(watcher, cause) for watcher in watchers]
+            self._failed_to_start(summary, private)
+        else:
+            self._log(f"{summary}; it is being replaced")
+            self._pause_starts(at_once=self._was_healthy(instance))
+            self.problem = ""  # Calls wait for the replacement.
+            self._remove(instance, summary)
+
+    def exited(self, instance: Instance) -> None:
+        self._scaler.removed(instance)
+        for waiter in self._leaving.pop(instance):
+            waiter()
+        self._end_stopping()
+
+    def _fill_group(self, jobs: list[Job], instance: Instance) -> None:
+        """Add waiting calls to the first. A job's `task` bounds its batch, once one has failed."""
+        waiting, first = self.waiting, jobs[0]
+        most = min(instance.group, -(-(len(waiting) + 1) // len(self._free)))
+        if isinstance(first.task, int):
+            most = min(most, first.task)
+        room = instance.group_bytes - first.request.size
+        for job in waiting:
+            room -= job.request.size
+            if len(jobs) >= most or room < 0 or job.task != first.task:
+                break
+            jobs.append(job)
+        for job in jobs[1:]:
+            del waiting[job]
+
+    def _learn_traits(self, instance: Instance) -> None:
+        """Only a worker that has loaded a function can tell if it is async, or takes requests."""
+        slots = (self.spec.batch or instance.concurrency) * self.spec.most
+        if self.capacity is not None and slots != self.capacity.slots:
+            self.capacity.resize(slots, self.spec.most)
+        if instance.takes_requests and not self.offer.http:
+            # A dispatcher that took it for a plain function has left out parts of these.
+            for job in list(self.waiting):
+                if (http := job.request.http) and not is_whole(http) and job in self.waiting:
+                    del self.waiting[job]
+                    job.finish(Response(Code.UNAVAILABLE, message=STARTING))
+        self.offer = replace(self.offer, http=instance.takes_requests)
+
+    def _update_offer(self) -> None:
+        ready = self.warm or not (self.spec.least or self.problem)
+        self.offer = replace(self.offer, ready=ready)
+        if (capacity := self.capacity) is not None:
+            self.offer = replace(self.offer, cores=capacity.shown, workers=capacity.slots)
+        self.on_change()
+
+    def _set_problem(self, problem: str) -> None:
+        self.problem = problem
+        self._update_offer()
+        self._scaler.changed(self)
+        self.refuse(Code.UNAVAILABLE, problem)
+
+    def _take_out(self, instance: Instance) -> None:
+        instance.is_ready = False
+        self._free.pop(instance, None)
+        self.warm = any(other.is_ready for other in self.instances)
+
+    def _remove(self, instance: Instance, reason: str) -> None:
+        if self._was_healthy(instance):
+            self._backoff.reset()
+        self.instances.remove(instance)
+        self._take_out(instance)
+        self._leaving[instance] = []
+        self._update_offer()
+        self._scaler.removing(self, instance, reason)
+
+    def _was_healthy(self, instance: Instance) -> bool:
+        since = instance.ready_at
+        return since is not None and (instance.has_worked or self._clock.seconds() > since + STEADY)
+
+    def _failed_to_start(self, cause: str, private: bool) -> None:
+        if cause != self._last_failure:
+            self._log(cause)
+        self._last_failure, self.resident.order = cause, None
+        if not self.warm:
+            self.recovering = not self.instances
+            where = "`edged logs` shows why" if self.spec.on_line else "the computer's log says why"
+            self._set_problem(f"{self.offer.name} cannot start: {where if private else cause}")
+
+    def _pause_starts(self, at_once: bool = False) -> None:
+        if self._restart is None:
+            pause = 0.0 if at_once else self._backoff.next()
+            self._restart = self._clock.callLater(pause, self._resume_starts)
+
+    def _resume_starts(self) -> None:
+        self._restart = None
+        self._replenish()
+
+    def _cancel_restart(self) -> None:
+        if self._restart is not None:
+            self._restart.cancel()
+            self._restart = None
+
+    def _replenish(self) -> None:
+        while len(self.instances) < self.spec.least and self.may_grow:
+            self.grow("it is always warm")
+        self._scaler.review(self)
+
+    def _end_stopping(self) -> None:
+        while self._on_stopped and not self._leaving:
+            self._on_stopped.pop(0)()
+
+    def _log(self, line: str) -> None:
+        log.warn("{name}: {line}", name=self.offer.name, line=line)
+        if self.spec.on_line is not None:
+            self.spec.on_line(f"edged: {line}")

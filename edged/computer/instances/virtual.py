@@ -1,71 +1,64 @@
-"""Instances of deployed lambdas that are made of runners."""
+"""Instances of deployed lambdas that have no process: simulated ones, and the echo."""
 
-from collections.abc import Callable
-
-from edged.calls import Code, Reply, Request, Response
-from edged.computer.instances.spec import InstanceSpec, Outcome
+from edged.calls import Code, Response
+from edged.computer.instances.spec import Instance, InstanceSpec, Owner
 from edged.computer.runner import Job, Runner
 from edged.placement.settings import Terms
 from edged.system.clock import Cancellable, Clock
 
 
-class _Errand(Job):
-    __slots__ = ("done", "runner")
+class _Task(Job):
+    """Stands for a pool's job on the simulated processor, where it may yet wait for memory."""
 
-    done: Reply
-    runner: Runner | None  # None once it has ended.
+    __slots__ = ("instance", "job")
+    instance: "VirtualInstance"
+    job: Job
 
     def cancel(self) -> None:
-        if self.work is not None:
-            self.work.cancel()
-        elif self.runner is not None and not self.started:
-            self.runner.withdraw(self)
+        if not self.started:
+            self.instance.runner.dequeue(self)
             self.finish(Response(Code.CANCELLED))
 
     def finish(self, response: Response) -> None:
-        self.task = self.work = self.runner = None
-        self.done(response)
+        instance, self.task = self.instance, None
+        instance.pool.answered(instance, self.job, response, instance.clock.seconds())
+        instance.pool.freed(instance)
 
 
-def execute_on(runner: Runner, request: Request, done: Reply, now: float) -> Cancellable | None:
-    """`Instance.execute` for an instance that is a runner."""
-    errand = _Errand(request, now)
-    errand.done, errand.runner = done, runner
-    runner.submit(errand)
-    return errand if errand.runner else None
+class VirtualInstance(Instance):
+    """It holds all of the lambda's workers, and its start only takes time."""
 
-
-class VirtualInstance:
-    """Of a simulated lambda or an echo: its start only takes time."""
-
-    def __init__(self, runner: Runner, start_up: float, clock: Clock) -> None:
-        self._runner = runner
+    def __init__(self, pool: Owner, runner: Runner, start_up: float, clock: Clock) -> None:
+        super().__init__(pool)
+        self.concurrency = runner.offer.workers
+        self.runner = runner
+        self.clock = clock
         self._start_up = start_up
-        self._clock = clock
         self._starting: Cancellable | None = None
 
-    def start(self, done: Outcome) -> None:
+    def start(self) -> None:
         if self._start_up:
-            self._starting = self._clock.callLater(self._start_up, self._started, done)
+            self._starting = self.clock.callLater(self._start_up, self._started)
         else:
-            done("")
+            self._started()
 
-    def execute(self, request: Request, done: Reply) -> Cancellable | None:
-        return execute_on(self._runner, request, done, self._clock.seconds())
+    def run(self, jobs: list[Job], now: float) -> None:
+        (job,) = jobs
+        job.work = task = _Task(job.request, now)
+        task.instance, task.job = self, job
+        self.runner.submit(task)
 
-    def memory(self) -> None:
-        return None
-
-    def stop(self, done: Callable[[], object]) -> None:
+    def stop(self) -> None:
         if self._starting is not None:
             self._starting.cancel()
-        done()
+        self.pool.exited(self)
 
-    def _started(self, done: Outcome) -> None:
+    def _started(self) -> None:
         self._starting = None
-        done("")
+        self.pool.ready(self)
 
 
 def virtual_spec(runner: Runner, terms: Terms, clock: Clock) -> InstanceSpec:
-    """One instance holds all the workers of such a lambda."""
-    return InstanceSpec(runner.offer, terms, lambda: VirtualInstance(runner, terms.start_up, clock))
+    return InstanceSpec(
+        runner.offer, lambda pool: VirtualInstance(pool, runner, terms.start_up, clock), terms=terms
+    )

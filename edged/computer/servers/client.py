@@ -1,5 +1,6 @@
 """An HTTP/1 client for one server: kept connections, and no Deferred or timer for a call."""
 
+import math
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +13,7 @@ from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from edged.calls import Code, Reply, Request, Response
+from edged.calls import OK, Code, Reply, Request, Response
 from edged.calls.deadlines import Deadlines
 from edged.computer.servers.answers import Answer, Broken
 from edged.computer.url import Url
@@ -58,6 +59,8 @@ class Exchange:
         if self.client.forget(self):
             if self.connection is not None:
                 self.connection.close()
+                if response.code is not OK:
+                    self.client.on_unanswered(self.deadline - self.client.timeout)
             self.ended(response)
 
     def ended(self, response: Response) -> None:
@@ -84,7 +87,9 @@ class Client:
         self.timeout = timeout
         self.retry = retry
         self.connect_timeout = CONNECT_TIMEOUT
-        self.holding = False  # Whether requests wait for `release`.
+        self.heard_at = -math.inf
+        # Takes the time from which a call had waited for the server, when it ends unanswered.
+        self.on_unanswered: Callable[[float], object] = lambda since: None
         self.on_refused: Callable[[], object] = lambda: None
         self.is_dying: Callable[[], bool] = lambda: False  # Its death closes connections too.
         self.clock = SteadyClock(reactor)
@@ -101,20 +106,15 @@ class Client:
         _watch(self._exchanges, exchange)
         if self._stopped:
             exchange.give_up(f": {self._stopped}")
-        elif self.holding:
-            pass
         elif connection := self._kept_connection(exchange.may_repeat):
             connection.begin(exchange)
         else:
             self.connect(exchange)
         return exchange
 
-    def release(self) -> None:
-        if self.holding:
-            self.holding = False
-            for exchange in list(self._exchanges.pending):
-                exchange.deadline = self.seconds() + self.timeout
-                self.connect(exchange)
+    def is_held_back(self) -> bool:
+        """Whether a slow reader of ours keeps the server from writing."""
+        return any(each.connection and each.connection.paused for each in self._exchanges.pending)
 
     def stop(self, cause: str = "the lambda was stopped") -> None:
         self._stopped = cause
@@ -222,6 +222,7 @@ class _Connection(Protocol):
         if exchange is None or answer is None:
             self.close()
             return
+        self._client.heard_at = self._client.seconds()
         try:
             answer.feed(data)
         except Broken as error:

@@ -1,1 +1,1 @@
-"""The processes that do a real lambda's work, so that no fault of theirs reaches the daemon."""
+"""The processes that run a lambda's Python code, so that no fault of theirs reaches the daemon."""

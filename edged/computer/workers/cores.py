@@ -10,13 +10,13 @@ import os
 import random
 import signal
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Protocol
 from weakref import WeakSet
 
 import psutil
 
+from edged.system.child import Child
 from edged.system.clock import Cancellable, Clock
 from edged.system.cpu import usable_cores
 
@@ -39,19 +39,13 @@ _MOVING_PERIOD = 1.0
 _TICK = 1 / os.sysconf("SC_CLK_TCK")
 
 
-class User(Protocol):
-    @property
-    def pids(self) -> Sequence[int]:
-        """The keepers of its processes."""
-
-
 class Cores:
     def __init__(self, clock: Clock, limit: float | None = None) -> None:
-        self.users: WeakSet[User] = WeakSet()
+        self._children: WeakSet[Child] = WeakSet()
         self._clock = clock
         self._timer: Cancellable | None = None
         self._paused: list[int] = []
-        self._used: dict[int, float] = {}  # By each keeper's processes, at the last look.
+        self._used: dict[int, float] = {}  # By each reaper's processes, at the last look.
         self._looked_at = self._moved_at = 0.0
         self._debt = 0.0
         self._idle: dict[int, float] = {}
@@ -70,8 +64,10 @@ class Cores:
         return dict.fromkeys(_THREAD_COUNTS, str(len(self._cpus))) if self._cpus else {}
 
     @contextmanager
-    def confining(self) -> Iterator[None]:
-        """A process that is started within it inherits the CPUs."""
+    def confining(self, child: Child | None = None) -> Iterator[None]:
+        """A process that is started within it inherits the CPUs. A `child` is watched too."""
+        if child is not None:
+            self._children.add(child)
         own = os.sched_getaffinity(0)
         os.sched_setaffinity(0, self._cpus & own or own)
         try:
@@ -93,7 +89,7 @@ class Cores:
     def _look(self) -> None:
         began, now = time.thread_time(), self._clock.seconds()
         processes: list[int] = []
-        managers = [pid for user in self.users for pid in user.pids] if self._cpus else []
+        managers = [child.pid for child in self._children if child.pid] if self._cpus else []
         before, self._used = self._used, {pid: self._tend(pid, processes) for pid in managers}
         used = sum(max(0.0, now - before.get(pid, 0.0)) for pid, now in self._used.items())
         allowed, self._looked_at = self.usable * (now - self._looked_at), now
@@ -121,11 +117,11 @@ class Cores:
             with suppress(OSError):
                 os.kill(pid, number)
 
-    def _tend(self, keeper: int, processes: list[int]) -> float:
-        """Put back the strays below a keeper, list the processes, and return their CPU time."""
-        ticks, family = 0, [keeper]
-        while family:
-            pid = family.pop()
+    def _tend(self, reaper: int, processes: list[int]) -> float:
+        """Put back the strays below a reaper, list the processes, and return their CPU time."""
+        ticks, pending = 0, [reaper]
+        while pending:
+            pid = pending.pop()
             with suppress(OSError, psutil.Error):
                 # Those that have ended live on in their parents' counts.
                 ticks += sum(
@@ -133,7 +129,7 @@ class Cores:
                 )
                 processes.append(pid)
                 threads = os.listdir(f"/proc/{pid}/task")
-                family += _children(pid, threads)
+                pending += _children(pid, threads)
                 for thread in map(int, threads):
                     if not os.sched_getaffinity(thread) <= self._cpus:
                         os.sched_setaffinity(thread, self._cpus)

@@ -27,8 +27,8 @@ class Printing:
         clock: Clock,
         on_line: Callable[[str], object] | None = None,
     ) -> None:
-        self._name = name
-        self._environment = environment
+        self.name = name
+        self.environment = environment
         self._clock = clock
         self._on_line = on_line
         self._unfinished = b""
@@ -40,6 +40,10 @@ class Printing:
     def last(self) -> list[str]:
         """The latest lines, even if they were not logged."""
         return [self._shown(line) for line in self._last]
+
+    def sibling(self) -> "Printing":
+        """For the same lambda, with a bound of its own."""
+        return Printing(self.name, self.environment, self._clock, self._on_line)
 
     def feed(self, data: bytes) -> None:
         *lines, unfinished = (self._unfinished + data).replace(b"\r", b"\n").split(b"\n")
@@ -65,12 +69,12 @@ class Printing:
         self.feed(b"\n")
 
     def _shown(self, line: bytes) -> str:
-        text = self._environment.redact(line.decode(errors="replace"))[:MAX_CAUSE].rstrip()
+        text = self.environment.redact(line.decode(errors="replace"))[:MAX_CAUSE].rstrip()
         if text.isprintable():
             return text
         return "".join(char if char.isprintable() else " " for char in text)
 
     def _log(self, line: str) -> None:
-        log.info("{name}: {line}", name=self._name, line=line)
+        log.info("{name}: {line}", name=self.name, line=line)
         if self._on_line is not None:
             self._on_line(line)

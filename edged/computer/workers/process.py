@@ -1,21 +1,19 @@
-"""The daemon's end of one worker process: its pipes, its marks, and its end."""
+"""The daemon's end of one worker process: its two pipes, and the memory that they share."""
 
 import os
 import signal
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
-from twisted.internet.defer import Deferred
-from twisted.internet.error import ProcessExitedAlready
-from twisted.internet.protocol import ProcessProtocol
-from twisted.python.failure import Failure
-
 from edged.calls import MAX_OUTPUT
+from edged.computer.instances.spec import Instance, Owner
+from edged.computer.workers.cores import resident_memory
 from edged.computer.workers.home import Home
 from edged.computer.workers.printing import Printing
-from edged.computer.workers.program import Program, ending
-from edged.system import process_tree
+from edged.computer.workers.program import Program
+from edged.system.child import Child
+from edged.system.process_tree import describe_exit
 from edged.worker import pipe
 
 GARBLED = "the worker wrote something that is not an answer"
@@ -36,40 +34,44 @@ class _Descriptor:
     def logPrefix(self) -> str:
         return "worker"
 
-    def connectionLost(self, reason: Failure) -> None:
+    def connectionLost(self, reason: object) -> None:
         """The process's exit tells more."""
 
 
-class WorkerProcess(ProcessProtocol):
+class WorkerProcess(Instance):
     """A subclass gives meaning to the messages."""
 
-    transport: Any
-
-    def __init__(self, reactor: Any, printing: Printing) -> None:
+    def __init__(
+        self, pool: Owner, program: Program, home: Home, printing: Printing, reactor: Any
+    ) -> None:
+        super().__init__(pool)
         self.alive = False
         self.told_to_end = False  # So no call is to blame.
-        self.pid = 0  # Its keeper's.
-        self.exited: Deferred[None] = Deferred()
-        self._reactor = reactor
+        self.child = Child(reactor, printing.feed, self._exited)
+        self._program = program
+        self._home = home
         self._printing = printing
+        self._reactor = reactor
         self._parser = pipe.Parser(range(pipe.READY, pipe.SKIPPED + 1), MAX_OUTPUT)
         self._unsent: deque[memoryview] = deque()
 
     def received(self, messages: list[pipe.Message]) -> None:
         raise NotImplementedError
 
-    def lost(self, cause: str) -> None:
-        """Called once, when it has ended or is being killed. The marks can still be read."""
+    def ended(self, cause: str) -> None:
+        """Called once, when it has exited or is being killed. The marks can still be read."""
         raise NotImplementedError
 
-    def spawn(self, program: Program, home: Home) -> None:
+    def memory(self) -> int | None:
+        return resident_memory(self.child.pid) or None
+
+    def spawn(self) -> None:
         """Raises OSError."""
+        program, home = self._program, self._home
         command = program.command(home, 3, 4, 5)
-        environment = home.environment(program.environment)
         if not os.access(command[0], os.X_OK):
             raise OSError(f"{command[0]} cannot be run")
         with ExitStack() as theirs, ExitStack() as ours:
-            theirs.callback(os.close, nothing := os.open(os.devnull, os.O_RDONLY))
             ours.callback(os.close, shared := program.share(home))
             their_calls, calls = os.pipe()
             theirs.callback(os.close, their_calls)
@@ -77,11 +79,11 @@ class WorkerProcess(ProcessProtocol):
             answers, their_answers = os.pipe()
             theirs.callback(os.close, their_answers)
             ours.callback(os.close, answers)
-            given = {0: nothing, 1: "r", 2: "r", 3: their_calls, 4: their_answers, 5: shared}
-            with home.cores.confining():
-                self._reactor.spawnProcess(self, command[0], command, environment, childFDs=given)
+            given = {3: their_calls, 4: their_answers, 5: shared}
+            with home.cores.confining(self.child):
+                self.child.spawn(command, home.environment(program.environment), given)
             self._descriptors = ours.pop_all()
-        self.pid, self._shared, self.alive = self.transport.pid, shared, True
+        self._shared, self.alive = shared, True
         self._calls = _Descriptor(calls, self._write)
         self._answers = _Descriptor(answers, self.read)
         self._reactor.addReader(self._answers)
@@ -116,12 +118,6 @@ class WorkerProcess(ProcessProtocol):
         elif not data:
             self._reactor.removeReader(self._answers)
 
-    def read_printed(self) -> None:
-        """All that waits in its pipes, of which the reactor reads 8 KiB in a turn."""
-        for reader in list(self.transport.pipes.values()) * (_READ // 8192):
-            reader.doRead()
-        self._printing.flush()
-
     def mark(self, which: int) -> int:
         number: int = pipe.MARK.unpack(os.pread(self._shared, 8, which * pipe.MARK.size))[0]
         return number
@@ -132,31 +128,19 @@ class WorkerProcess(ProcessProtocol):
     def kill(self, cause: str) -> None:
         if self.alive:
             self.alive = False
-            with suppress(ProcessExitedAlready):
-                self.transport.signalProcess(int(process_tree.END))
+            self.child.kill()
             self._reactor.removeReader(self._answers)
             self._reactor.removeWriter(self._calls)
             self._unsent.clear()
             with self._descriptors:
-                self.lost(cause)
+                self.ended(cause)
 
-    def outReceived(self, data: bytes) -> None:
-        self._printing.feed(data)
-
-    errReceived = outReceived
-
-    def processExited(self, reason: Failure) -> None:
-        process_tree.sweep(self.pid)
-        # Its last words may be among the reads of this turn.
-        self._reactor.callLater(0, self._finish, reason.value)
-
-    def _finish(self, end: Any) -> None:
-        self.told_to_end |= end.signal in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    def _exited(self, status: int) -> None:
+        self.told_to_end |= -status in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
         self.read()
-        self.read_printed()
-        self.transport.loseConnection()
-        self.kill(f"the worker {ending(-end.signal if end.signal else end.exitCode or 0)}")
-        self.exited.callback(None)
+        self._printing.flush()
+        self.kill(f"the worker {describe_exit(status)}")
+        self.pool.exited(self)
 
     def _write(self) -> None:
         unsent = self._unsent

@@ -2,7 +2,6 @@
 
 import marshal
 import os
-import signal
 import sys
 import tempfile
 from contextlib import suppress
@@ -101,13 +100,6 @@ def nameless_file() -> int:
         return os.memfd_create("edged")
     with tempfile.TemporaryFile() as file:
         return os.dup(file.fileno())
-
-
-def ending(status: int) -> str:
-    """How a process ended, from its exit status or the negative of its signal."""
-    if status >= 0:
-        return f"exited with status {status}"
-    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
 
 
 def _stamp(path: str | Path | None) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from edged.computer.workers.home import Home
 from edged.computer.workers.messages import one_line
-from edged.computer.workers.program import Program, ending, nameless_file
+from edged.computer.workers.program import Program, nameless_file
 from edged.errors import EdgedError
 from edged.system import process_tree
 from edged.system.clock import pause
@@ -72,4 +72,4 @@ def _takes_requests(program: Program, home: Home, until: float, account: dict[st
         if kind != pipe.READY:
             raise EdgedError(head.decode(errors="replace"))
         return head.split()[1] == b"1"
-    raise EdgedError(f"loading {program.target}, the worker {ending(status)}")
+    raise EdgedError(f"loading {program.target}, the worker {process_tree.describe_exit(status)}")

@@ -1,317 +1,387 @@
-"""The calls at one worker: their answers, streams and timeouts, and whom to blame for its end."""
+"""An instance that is one Python process. It sends calls to the process and reads their answers.
+
+A plain function runs one call or one batch at a time, and an async function runs many. Very short
+calls are sent in groups, since waking a worker costs as much as one of them. When the process ends,
+the call that ended it fails, and the others go back to the pool's queue.
+"""
 
 import os
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from edged.calls import OK, Buffer, Code, Response
 from edged.calls.deadlines import Deadlines
 from edged.calls.streams import Output
 from edged.computer.capacity import Capacity
+from edged.computer.instances.spec import Owner
 from edged.computer.runner import Job
 from edged.computer.workers import answers
+from edged.computer.workers.home import Home
+from edged.computer.workers.messages import one_line
 from edged.computer.workers.printing import Printing
 from edged.computer.workers.process import GARBLED, WorkerProcess
 from edged.computer.workers.program import Program
-from edged.system.clock import Clock
+from edged.system.clock import Cancellable, Clock
 from edged.worker import pipe
 from edged.worker.serial import INTERRUPT
 
-RECALL_AFTER = 0.02  # Calls that were sent behind one that proves long then go elsewhere.
+RECALL_AFTER = 0.02  # The rest of a group goes back to the queue if one of its calls takes this.
 STOP_STEP = 0.4  # For a cancelled generator to reach a `yield`, and then to take an interrupt.
 CLEAN_UP = 2.5  # For its `finally` clauses.
 ASYNC_GRACE = 1.0  # For an async call that has timed out to be cancelled.
+_GROUP_TIME = 0.0005
+_GROUP_CALLS = 32
+_GROUP_BYTES = 32 * 1024
+_BATCH_BYTES = 64 * 2**20
 
 _pack = pipe.HEADER.pack
 
 
-class Owner(Protocol):
-    program: Program
-    clock: Clock
-    capacity: Capacity
-    tracebacks: Printing
-    deadlines: "Deadlines[Call]"
+class _Execution:
+    """A job at this worker."""
 
-    def loading(self, worker: "Worker", message: pipe.Message) -> None: ...
+    __slots__ = ("count", "deadline", "entry", "job", "left", "number", "since", "stream", "worker")
 
-    def answered(self, job: Job, response: Response, seconds: float) -> None: ...
-
-    def take_back(self, job: Job, most: int = 0) -> None:
-        """Queue it again, first in line, for a batch of at `most` so many if that is given."""
-
-    def freed(self, worker: "Worker") -> None: ...
-
-    def lost(self, worker: "Worker", cause: str) -> None: ...
-
-
-class Call:
-    __slots__ = ("company", "deadline", "entry", "flow", "job", "left", "number", "since", "worker")
-
-    def __init__(self, worker: "Worker", job: Job, number: int, now: float, company: int) -> None:
+    def __init__(self, worker: "Worker", job: Job, number: int, now: float, count: int) -> None:
         self.worker = worker
         self.job = job
         self.number = number
-        self.company = company  # How many were sent together.
+        self.count = count  # How many were sent together.
         self.since = self.deadline = now
-        self.entry: tuple[float, int] | None = None
-        self.left = False
-        self.flow: _Flow | None = None
+        self.entry: tuple[float, int] | None = None  # From `Capacity`; None within a group.
+        self.left = False  # Whether its caller has.
+        self.stream: _Stream | None = None
 
     def cancel(self) -> None:
         self.left = True
-        self.worker.stop_call(self)
+        self.worker.interrupt(self)
 
     def expire(self) -> None:
         self.worker.overdue(self)
 
 
-class _Flow:
-    """What only a call that streams, or is being stopped, needs."""
+class _Stream:
+    """The state that only a call which streams, or is being stopped, needs."""
 
     def __init__(self) -> None:
         self.output: Output | None = None
-        self.owed = 0
-        self.paused = self.stopping = self.interrupted = self.cleaning = False
-        self.verdict: Response | None = None  # Why we have stopped it.
+        self.owed = 0  # Bytes that were passed on since the worker was last granted more.
+        self.paused = False  # By a slow reader.
+        # The steps of stopping it: it was asked to, it was signalled, it runs its `finally`.
+        self.stopping = self.interrupted = self.cleaning = False
+        self.failure: Response | None = None  # Why we have stopped it.
 
 
 class Worker(WorkerProcess):
-    def __init__(self, owner: Owner, reactor: Any, printing: Printing) -> None:
-        super().__init__(reactor, printing)
-        self.calls: dict[int, Call] = {}
-        self.loaded = self.retiring = False
-        self.takes_requests = self.overlaps = False
-        self.own_pid = 0
-        self.sent = 0  # The number of its latest call.
-        self._owner = owner
-        self._timeout = owner.program.timeout
-        self._batched = bool(owner.program.batch)
-        self._seconds = owner.clock.seconds
+    def __init__(
+        self,
+        pool: Owner,
+        program: Program,
+        capacity: Capacity,
+        home: Home,
+        printing: Printing,
+        reactor: Any,
+        clock: Clock,
+    ) -> None:
+        super().__init__(pool, program, home, printing, reactor)
+        self.group = program.batch or 1
+        self.group_bytes = _BATCH_BYTES if program.batch else _GROUP_BYTES
+        self._capacity = capacity
+        self._clock = clock
+        self._seconds = clock.seconds
+        self._timeout = program.timeout
+        self._tracebacks = printing.sibling()  # With a bound that no printing uses up.
+        self._executions: dict[int, _Execution] = {}
+        self._deadlines: Deadlines[_Execution] = Deadlines(clock)
+        self._load_timer: Cancellable | None = None
+        self._pid = 0  # Of the process that runs the function, once it has loaded it.
+        self._is_async = self._quitting = False
+        self._sent = 0  # The number of its latest call.
+        self._usual = _GROUP_TIME  # Seconds that a call takes.
         self._heard_at = 0.0
-        self._culprit: Call | None = None
+        self._culprit: _Execution | None = None
 
-    def run(self, jobs: list[Job]) -> None:
-        """Several jobs are a batch, or else short calls that share a write and run in turn."""
-        owner, now, count = self._owner, self._seconds(), len(jobs)
-        in_turn = count > 1 and not self._batched
-        deadline = now + (min(RECALL_AFTER, self._timeout) if in_turn else self._timeout)
-        last = self.sent + count
+    def start(self) -> None:
+        try:
+            self.spawn()
+        except OSError as error:
+            self.pool.lost(self, f"cannot start a worker: {error}")
+            self.pool.exited(self)
+        else:
+            self._load_timer = self._clock.callLater(self._program.start_timeout, self._too_slow)
+
+    def stop(self) -> None:
+        self.told_to_end = True
+        self.kill("the lambda was stopped")
+
+    def run(self, jobs: list[Job], now: float) -> None:
+        count, batched, deadlines = len(jobs), self._program.batch, self._deadlines
+        grouped = count > 1 and not batched
+        deadline = now + (min(RECALL_AFTER, self._timeout) if grouped else self._timeout)
+        last = self._sent + count
         parts: list[Buffer] = []
         for job in jobs:
-            self.sent = number = self.sent + 1
-            job.work = self.calls[number] = call = Call(self, job, number, now, count)
-            job.started, call.deadline = True, deadline
-            if not in_turn:
-                call.entry = owner.capacity.enter(now)
-            owner.deadlines.pending[call] = None
+            self._sent = number = self._sent + 1
+            job.work = self._executions[number] = call = _Execution(self, job, number, now, count)
+            call.deadline = deadline
+            if not grouped:
+                call.entry = self._capacity.enter(now)
+            deadlines.pending[call] = None
             request, head = job.request, b""
             if self.takes_requests and request.http is not None:
                 head = b"%b %b\r\n%b" % request.http
-            kind = pipe.PART if self._batched and number < last else pipe.CALL
+            kind = pipe.PART if batched and number < last else pipe.CALL
             body = request.input
             parts += _pack(kind, number, len(head), len(body), 0.0, 0.0, 0.0), head, body
-        if deadline < owner.deadlines.due:
-            owner.deadlines.wake_by(deadline)
+        if deadline < deadlines.due:
+            deadlines.wake_by(deadline)
         self.send(b"".join(parts))
 
     def received(self, messages: list[pipe.Message]) -> None:
         now = self._heard_at = self._seconds()
         for message in messages:
             kind, number = message[0], message[1]
-            call = self.calls.get(number)
+            call = self._executions.get(number)
             if not self.alive:
                 return
             if call is None:
-                if not self.loaded and not number:
-                    self._owner.loading(self, message)
+                if not (self._pid or number):
+                    self._loaded(message)
                 elif kind != pipe.SKIPPED:
                     self.kill(GARBLED)
-            elif kind == pipe.DONE and call.flow is None and not message[2]:
+            elif kind == pipe.DONE and call.stream is None and not message[2]:
                 self._end(call, Response(OK, message[3], len(message[3])), now, message)
             else:
-                self._hear(call, message, now)
-        if self.alive and self.loaded:
-            self._owner.freed(self)
+                self._handle(call, message, now)
+        if self._quitting and not self._executions:
+            self.stop()
+        elif not (self._is_async or self._program.batch):
+            self.group = min(_GROUP_CALLS, int(_GROUP_TIME / (self._usual + 1e-6))) or 1
+            self._capacity.ahead = (self.group - 1) * self._capacity.slots
+        self.pool.freed(self)
 
-    def stop_call(self, call: Call, verdict: Response | None = None) -> None:
-        """A plain function that is no generator cannot be stopped safely, so it runs on."""
-        if not (self.alive and call.number in self.calls and (call.flow or self.overlaps)):
+    def ended(self, cause: str) -> None:
+        self._cancel_load_timer()
+        self._deadlines.stop()
+        self.set_mark(pipe.RECALLED, self._sent)
+        begun, now, batched = self.mark(pipe.BEGUN), self._seconds(), bool(self._program.batch)
+        culprit = None if self.told_to_end else self._find_culprit(begun)
+        self.has_worked = begun > 0
+        cause = one_line(self._program.environment.redact(cause))
+        self.pool.lost(self, cause, private=not self._program.error_text)
+        for call in reversed(list(self._executions.values())):
+            if call.stream is not None and culprit not in (None, call):
+                call.stream.failure = None  # It was late because the other blocked their loop.
+            innocent = (culprit is not None or batched) and call is not culprit
+            if call.number > begun or (innocent and self._may_repeat(call)):
+                # Each input of a batch that has crashed is tried alone.
+                self._requeue(call, now, batch=int(batched and call.number <= begun))
+            else:
+                self._end(call, Response(Code.FAILED, message=cause, final=call is culprit), now)
+        self.pool.freed(self)
+
+    def interrupt(self, call: _Execution, failure: Response | None = None) -> None:
+        """Stop a generator or an async call. Any other cannot be stopped safely, and runs on."""
+        if not (self.alive and call.number in self._executions and (call.stream or self._is_async)):
             return
-        flow = call.flow = call.flow or _Flow()
-        flow.verdict = flow.verdict or verdict
-        if not flow.stopping:
-            flow.stopping = True
+        stream = call.stream = call.stream or _Stream()
+        stream.failure = stream.failure or failure
+        if not stream.stopping:
+            stream.stopping = True
             self.set_mark(pipe.CANCELLED, call.number)
             self.send(pipe.pack(pipe.CANCEL, call.number))
-            if not self.overlaps:
+            if not self._is_async:
                 self._allow(call, STOP_STEP)
 
-    def overdue(self, call: Call) -> None:
-        flow, now = call.flow, self._seconds()
-        late = f"the function ran past its timeout of {self._timeout:g} s"
+    def overdue(self, call: _Execution) -> None:
+        stream, late = call.stream, f"the function ran past its timeout of {self._timeout:g} s"
         if call.entry is None:
-            self._recall(now)
-        elif flow and flow.paused and not flow.stopping:
-            self._allow(call, self._timeout)
-        elif self.overlaps:
-            if not (flow and flow.interrupted):
-                self.stop_call(call, Response(Code.FAILED, message=late, final=True))
-                assert call.flow is not None
-                call.flow.interrupted = True
-            elif (running := self.calls.get(self.mark(pipe.RUNNING), call)) is call:
-                self._kill_for(call, late)
+            self._recall_group(self._seconds())
+        elif stream and stream.paused and not stream.stopping:
+            self._allow(call, self._timeout)  # It is the reader that is slow.
+        elif self._is_async:
+            self._stop_async(call, late)
+        elif stream and stream.stopping:
+            self._stop_generator(call, stream)
+        else:
+            self.kill(late)
+
+    def _stop_async(self, call: _Execution, cause: str) -> None:
+        """Cancel it. If that has no effect, kill the worker for the call that blocks its loop."""
+        if not (call.stream and call.stream.interrupted):
+            self.interrupt(call, Response(Code.FAILED, message=cause, final=True))
+            assert call.stream is not None
+            call.stream.interrupted = True
+        else:
+            running = self._executions.get(self.mark(pipe.RUNNING), call)
+            if running.stream and running.stream.interrupted:
+                self._culprit = running
+                self.kill(cause)
                 return
-            elif running.flow and running.flow.interrupted:
-                self._kill_for(running, late)
-                return
-            self._allow(call, ASYNC_GRACE)
-        elif flow and flow.stopping and not flow.interrupted:
-            flow.interrupted = True
+        self._allow(call, ASYNC_GRACE)
+
+    def _stop_generator(self, call: _Execution, stream: _Stream) -> None:
+        """Take the next step with one that was asked to stop and has not."""
+        if not stream.interrupted:
+            stream.interrupted = True
             with suppress(OSError):
-                os.kill(self.own_pid, INTERRUPT)
+                os.kill(self._pid, INTERRUPT)
             self._allow(call, STOP_STEP)
-        elif flow and flow.stopping and not (flow.cleaning or self.mark(pipe.RUNNING)):
-            flow.cleaning = True
+        elif not (stream.cleaning or self.mark(pipe.RUNNING)):
+            stream.cleaning = True
             self._allow(call, CLEAN_UP)
         else:
-            self.kill("the generator did not stop when told to" if flow and flow.stopping else late)
+            self.kill("the generator did not stop when told to")
 
-    def lost(self, cause: str) -> None:
-        """The call that ended it is final. Any other runs again here, if it may."""
-        self.set_mark(pipe.RECALLED, self.sent)
-        begun, now = self.mark(pipe.BEGUN), self._seconds()
-        suspects = [call for call in self.calls.values() if call.number <= begun]
-        culprit = self._culprit or self.calls.get(self.mark(pipe.RUNNING))
-        if culprit is None and len(suspects) == 1:
-            culprit = suspects[0]
-        if self.told_to_end:
-            culprit = None
-        known = culprit is not None or self._batched
-        self._owner.lost(self, cause)
-        for call in reversed(list(self.calls.values())):
-            response = Response(Code.FAILED, message=cause, final=call is culprit)
-            if call.flow is not None and culprit not in (None, call):
-                call.flow.verdict = None  # It was late because the other blocked their loop.
-            if call.number > begun or (known and call is not culprit and self._may_repeat(call)):
-                self._give_back(call, now, int(self._batched and call.number <= begun))
-            else:
-                self._end(call, response, now)
-        self._owner.freed(self)
-
-    def _kill_for(self, culprit: Call, cause: str) -> None:
-        self._culprit = culprit
-        self.kill(cause)
-
-    def _hear(self, call: Call, message: pipe.Message, now: float) -> None:
+    def _loaded(self, message: pipe.Message) -> None:
         kind, _, head, body = message[:4]
-        flow = call.flow
+        traits = head.split()
+        if kind != pipe.READY or len(traits) != 3 or not all(map(bytes.isdigit, traits)):
+            self.child.read_output()
+            self._printing.flush()
+            self._tracebacks.feed(body.partition(b"\0")[2] + b"\n")
+            self.kill(head.decode(errors="replace"))
+            return
+        self._cancel_load_timer()
+        self._pid, self.takes_requests = int(traits[0]), traits[1] == b"1"
+        if traits[2] == b"1":
+            self._is_async, self.concurrency = True, self._program.concurrency
+        self.pool.ready(self)
+
+    def _too_slow(self) -> None:
+        self._load_timer = None
+        self.kill(self._program.too_slow_to_load())
+
+    def _cancel_load_timer(self) -> None:
+        if self._load_timer is not None:
+            self._load_timer.cancel()
+            self._load_timer = None
+
+    def _find_culprit(self, begun: int) -> _Execution | None:
+        suspects = [call for call in self._executions.values() if call.number <= begun]
+        known = self._culprit or self._executions.get(self.mark(pipe.RUNNING))
+        return known or (suspects[0] if len(suspects) == 1 else None)
+
+    def _handle(self, call: _Execution, message: pipe.Message, now: float) -> None:
+        kind, _, head, body = message[:4]
+        stream = call.stream
         if kind == pipe.STREAM:
             if call.entry is None:
-                self._recall(now, call)
-            call.flow = flow or _Flow()
+                self._recall_group(now, call)
+            call.stream = stream or _Stream()
             if call.left:
-                self.stop_call(call)
-        elif kind == pipe.CHUNK and flow is not None:
-            self._pass_on(call, flow, head, body)
+                self.interrupt(call)
+        elif kind == pipe.CHUNK and stream is not None:
+            self._pass_on(call, stream, head, body)
         elif kind == pipe.STOPPED:
             own = Response(Code.FAILED, message="the function cancelled its own call")
-            self._end(call, Response(Code.CANCELLED) if flow and flow.stopping else own, now)
+            self._end(call, Response(Code.CANCELLED) if stream and stream.stopping else own, now)
         elif kind == pipe.SKIPPED:
-            self._give_back(call, now)
+            self._requeue(call, now)
         elif kind == pipe.SPLIT and (not head or self._may_repeat(call)):
-            self._give_back(call, now, (call.company + 1) // 2)
+            self._requeue(call, now, batch=(call.count + 1) // 2)
         elif kind == pipe.DONE:
             response = answers.output_head(call.job.request, head) or answers.unsound_head()
             if response.code is OK or response.status:
                 response.output, response.size = body, len(body)
             self._end(call, response, now, message)
         else:
-            if kind == pipe.QUIT:
-                self.retiring = True
-                self._owner.freed(self)
-            program, log = self._owner.program, self._owner.tracebacks
-            self._end(call, answers.failure(call.job.request, message, program, log), now)
+            if kind == pipe.QUIT:  # An async worker still finishes its other calls.
+                self._quitting = self.has_worked = True
+                self.pool.lost(self, "the function raised SystemExit")
+            failure = answers.failure(call.job.request, message, self._program, self._tracebacks)
+            self._end(call, failure, now)
 
-    def _pass_on(self, call: Call, flow: _Flow, head: bytes, chunk: bytes) -> None:
-        if flow.stopping:
+    def _pass_on(self, call: _Execution, stream: _Stream, head: bytes, chunk: bytes) -> None:
+        if stream.stopping:
             return
-        if flow.output is None:
+        if stream.output is None:
             request = call.job.request
             if (opening := answers.output_head(request, head)) is None:
-                self.stop_call(call, answers.unsound_head())
+                self.interrupt(call, answers.unsound_head())
                 return
-            done = partial(self._owner.answered, call.job, seconds=RECALL_AFTER)
-            flow.output = Output(request, done, partial(self._pause, call, flow))
-            flow.output.open(opening)
-        flow.owed += len(chunk)
-        if flow.output.write(chunk):
-            self._pause(call, flow, flow.paused)
+            done = partial(self._stream_ended, call.job)
+            stream.output = Output(request, done, partial(self._pause, call, stream))
+            stream.output.open(opening)
+        stream.owed += len(chunk)
+        if stream.output.write(chunk):
+            self._pause(call, stream, stream.paused)
         else:
-            self.stop_call(call)
+            self.interrupt(call)
 
-    def _pause(self, call: Call, flow: _Flow, paused: bool) -> None:
-        flow.paused = paused
-        if not (paused or flow.stopping) and self.alive:
+    def _pause(self, call: _Execution, stream: _Stream, paused: bool) -> None:
+        stream.paused = paused
+        if not (paused or stream.stopping) and self.alive:
             call.deadline = self._seconds() + self._timeout
-            if 2 * flow.owed >= pipe.WINDOW:
-                self.send(pipe.pack(pipe.GRANT, call.number, b"%d" % flow.owed))
-                flow.owed = 0
+            if 2 * stream.owed >= pipe.WINDOW:
+                self.send(pipe.pack(pipe.GRANT, call.number, b"%d" % stream.owed))
+                stream.owed = 0
 
-    def _recall(self, now: float, running: Call | None = None) -> None:
-        """The worker tells of each call before it looks at the mark for the next. So once the mark
-        is set and the pipe is read, only the first that is unanswered can be running."""
-        self.set_mark(pipe.RECALLED, self.sent)
+    def _stream_ended(self, job: Job, response: Response) -> None:
+        self._usual = RECALL_AFTER
+        self.pool.answered(self, job, response, self._seconds())
+
+    def _recall_group(self, now: float, running: _Execution | None = None) -> None:
+        """Take back the calls of a group that wait behind a long one.
+
+        The worker answers each call before it looks at the mark for the next. So once the mark is
+        set and the pipe is read, only the first that is unanswered can be running.
+        """
+        self.set_mark(pipe.RECALLED, self._sent)
         if running is None:
-            sent = self.sent
+            sent = self._sent
             self.read()
-            if self.sent != sent or not self.calls:
+            if self._sent != sent or not self._executions:
                 return
-        first, *rest = self.calls.values()
+        first, *rest = self._executions.values()
         if first.entry is None:
-            first.entry = self._owner.capacity.enter(now)
+            first.entry = self._capacity.enter(now)
             first.since = max(first.since, self._heard_at)
             first.deadline = first.since + self._timeout
         for call in reversed(rest):
-            self._give_back(call, now)
-        self._owner.freed(self)
+            self._requeue(call, now)
+        self.pool.freed(self)
 
-    def _allow(self, call: Call, seconds: float) -> None:
+    def _allow(self, call: _Execution, seconds: float) -> None:
         call.deadline = self._seconds() + seconds
-        if call.deadline < self._owner.deadlines.due:
-            self._owner.deadlines.wake_by(call.deadline)
+        if call.deadline < self._deadlines.due:
+            self._deadlines.wake_by(call.deadline)
 
-    def _may_repeat(self, call: Call) -> bool:
-        begun_to_answer = call.flow and call.flow.output
-        return self._owner.program.retry and not (call.job.request.no_retry or begun_to_answer)
+    def _may_repeat(self, call: _Execution) -> bool:
+        has_answered = call.stream and call.stream.output
+        return self._program.retry and not (call.job.request.no_retry or has_answered)
 
-    def _give_back(self, call: Call, now: float, most: int = 0) -> None:
+    def _requeue(self, call: _Execution, now: float, batch: int = 0) -> None:
         if call.left:
             self._end(call, Response(Code.CANCELLED), now)
             return
-        del self.calls[call.number], self._owner.deadlines.pending[call]
+        del self._executions[call.number], self._deadlines.pending[call]
         if call.entry is not None:
-            self._owner.capacity.leave(now)
-        self._owner.take_back(call.job, most)
+            self._capacity.leave(now)
+        self.pool.requeue(self, call.job, batch)
 
     def _end(
-        self, call: Call, response: Response, now: float, message: pipe.Message | None = None
+        self, call: _Execution, response: Response, now: float, message: pipe.Message | None = None
     ) -> None:
-        owner, flow = self._owner, call.flow
-        del self.calls[call.number], owner.deadlines.pending[call]
+        stream = call.stream
+        del self._executions[call.number], self._deadlines.pending[call]
         seconds = message[4] - message[6] if message else now - call.since
-        response.service_time = max(seconds, 1e-6)
-        if call.entry is not None:
+        usual = self._usual + 0.1 * (seconds - self._usual)
+        self._usual = usual if usual < 100 * _GROUP_TIME else 100 * _GROUP_TIME
+        if call.entry is None:
+            response.service_time = seconds if seconds > 1e-6 else 1e-6
+        else:
             response.service_time = now - call.since
-            if message and not (flow and flow.output):  # A stream's time is partly its reader's.
-                owner.capacity.learn(call.entry, call.since, now, seconds, message[5])
-            owner.capacity.leave(now)
-        if flow is not None:
-            flow.stopping, spent = True, response.service_time
-            response = flow.verdict or response
+            if message and not (stream and stream.output):  # A reader slows a stream.
+                self._capacity.learn(call.entry, call.since, now, seconds, message[5])
+            self._capacity.leave(now)
+        if stream is not None:
+            stream.stopping, spent = True, response.service_time
+            response = stream.failure or response
             response.service_time = spent
-            if flow.output is not None:
-                output, flow.output = flow.output, None
+            if stream.output is not None:
+                output, stream.output = stream.output, None
                 output.end(None if response.code is OK else response, spent)
                 return
-        owner.answered(call.job, response, seconds)
+        self.pool.answered(self, call.job, response, now)

@@ -68,7 +68,7 @@ class PlacementOracle:
 
     def _holders(self, name: str) -> list[str]:
         pools = ((node, each.pools.get(name)) for node, each in self._placing.managers.items())
-        return [node for node, pool in pools if pool and (pool.workers or pool.watchers)]
+        return [node for node, pool in pools if pool and (pool.instances or pool.watchers)]
 
     def _await_next(self) -> None:
         if coming := next(self._coming, None):

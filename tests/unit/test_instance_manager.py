@@ -31,7 +31,7 @@ class Starting(SynchronousTestCase):
         kept.call("a", then=1)
         (held,) = kept.manager.warmth().held
         self.assertEqual((held.footprint, round(held.start_up, 3)), (123 * MB, 0.7))
-        kept.alive[0].size = 200 * MB
+        kept.alive[0].holds = 200 * MB
         kept.call("a", then=3)
         self.assertEqual(kept.manager.used, 200 * MB)
 
@@ -42,7 +42,35 @@ class Starting(SynchronousTestCase):
         for (response,) in outcomes:
             self.assertEqual((response.code, response.not_run), (Code.UNAVAILABLE, True))
             self.assertIn("no module named a", response.message)
-        self.assertEqual((kept.starts, kept.manager.used), (["a", "a"], 0))
+        kept.clock.advance(120)
+        times = [row[0] for row in kept.recorder.rows["events"] if row[2] == "start"]
+        pauses = [round(later - sooner - 1, 3) for sooner, later in pairwise(times)]
+        self.assertEqual(pauses, [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6, 30, 30])
+        self.assertEqual(kept.manager.used, 0)
+
+    def test_one_that_cannot_restart_is_not_offered_as_ready_until_it_has(self):
+        kept = Kept(100)
+        kept.deploy("a")
+        kept.call("a", then=2)
+        kept.failures["a"] = "the licence has expired"
+        kept.alive[0].crash("killed")
+        kept.clock.advance(5)
+        self.assertFalse(kept.computer.offers[0].ready)
+        self.assertEqual(kept.manager.warmth().held, ())
+        self.assertIn("licence", kept.call("a")[0].message)
+        kept.failures.clear()
+        kept.clock.advance(5)  # No call is needed, since dispatchers would send none.
+        self.assertTrue(kept.computer.offers[0].ready)
+        self.assertEqual(kept.call("a", then=0.1).codes, [OK])
+
+    def test_only_a_call_evicts_another_lambda_for_one_that_keeps_failing(self):
+        kept = Kept(100)
+        kept.failures["a"] = "broken"
+        kept.deploy("a"), kept.deploy("b")
+        kept.call("a", then=1.05), kept.call("b", then=20)
+        self.assertEqual((kept.starts, kept.warm), (["a", "b"], ["b"]))
+        kept.failures.clear()
+        self.assertEqual(kept.call("a", then=2).codes, [OK])
 
     def test_one_that_turns_out_too_large_is_refused(self):
         kept = Kept(100)
@@ -192,7 +220,7 @@ class Evicting(SynchronousTestCase):
         kept.clock.advance(10 * len(calls) + 10)
         self.assertEqual([outcome.codes for outcome in outcomes], [[OK]] * len(outcomes))
         self.assertLessEqual(kept.peak, 130 * MB)
-        self.assertEqual(kept.manager.used, sum(process.size for process in kept.alive))
+        self.assertEqual(kept.manager.used, sum(process.holds for process in kept.alive))
 
 
 class Versions(SynchronousTestCase):
