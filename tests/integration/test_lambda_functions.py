@@ -317,7 +317,7 @@ class OddGenerators(Case):
         pool, reader = await self.pool("plain"), Reader()
         for status in (204, 304):
             response = await call(pool, b"=Response(iter('ab'), %d)" % status, outlet=reader)
-            self.assertEqual((response.status, vars(reader)), (status, {"pieces": []}))
+            self.assertEqual((response.status, vars(reader)), (status, {"chunks": []}))
 
     async def test_a_function_that_cancels_itself_has_failed(self):
         for function, expression in [

@@ -55,7 +55,7 @@ class Trees(SynchronousTestCase):
 
     def test_the_tree_ends_when_the_daemon_is_killed(self):
         code = (
-            "import subprocess, sys; from edged.computer.workers import tree; "
+            "import subprocess, sys; from edged.system import process_tree as tree; "
             "subprocess.run(tree.command(sys.argv[1:]))"
         )
         daemon, family = self.start([sys.executable, "-c", code, "sh", "-c", FAMILY])

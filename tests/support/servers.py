@@ -63,7 +63,7 @@ class ServerCase(DaemonTestCase):
 
 def served_by(execute, workers, clock):
     """The pool of a server lambda on a fake clock. `execute(request, done)` is its server."""
-    settings, capacity = HttpLambda(parse_url("http://localhost"), workers), Capacity(workers)
+    settings, capacity = HttpLambda(parse_url("http://127.0.0.1"), workers), Capacity(workers)
 
     def make(pool):
         instance = UrlServer(pool, settings, capacity, clock)

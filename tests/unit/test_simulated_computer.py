@@ -116,7 +116,7 @@ class Scheduling(SynchronousTestCase):
         for _ in range(400):
             bench.call(1)
         run_until(bench.clock, 100)
-        self.assertApproximates(bench.computer.lanes["work"].time_for(100), 50, 15)
+        self.assertApproximates(bench.computer.lambdas["work"].time_for(100), 50, 15)
 
     arrivals = st.lists(
         st.tuples(st.floats(0, 3), st.integers(0, 10), st.sampled_from(["work", "other"])),

@@ -168,7 +168,7 @@ class InstancePool(Runner):
         for job in list(self.waiting):
             if job in self.waiting:
                 del self.waiting[job]
-                job.finish(Response(code, message=cause))
+                job.finish(Response(code, message=cause, not_run=True))
         self.assign()
 
     def refuse_until_ready(self) -> None:
