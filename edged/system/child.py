@@ -41,10 +41,9 @@ class Child(ProcessProtocol):
         """Raises OSError. Its input is empty, unless `descriptors` gives it one."""
         with open("/dev/null", "rb") as nothing:
             given = {0: nothing.fileno(), 1: "r", 2: "r", **(descriptors or {})}
-            process = self._reactor.spawnProcess(
+            self._reactor.spawnProcess(
                 self, command[0], command, environment, folder, childFDs=given
             )
-        self.pid = process.pid
 
     def kill(self) -> None:
         self._signal(process_tree.END)
@@ -60,6 +59,9 @@ class Child(ProcessProtocol):
         for number in (1, 2) * _READS_OF_A_FULL_PIPE:
             if reader := self.transport.pipes.get(number):
                 reader.doRead()
+
+    def connectionMade(self) -> None:
+        self.pid = self.transport.pid  # A child can exit before `spawnProcess` returns.
 
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         self._on_output(data)

@@ -33,7 +33,8 @@ def describe_exit(status: int) -> str:
 
 def sweep(reaper: int) -> None:
     """Call it when a reaper has exited. If it was killed itself, this ends its process group."""
-    _kill(-reaper)
+    if reaper > 1:  # To the kernel, 0 means this process's own group.
+        _kill(-reaper)
 
 
 def is_dying(reaper: int) -> bool:
