@@ -297,6 +297,8 @@ class InstancePool(Runner):
             self._pause_starts(at_once=self._was_healthy(instance))
             self.problem = ""  # Calls wait for the replacement.
             self._remove(instance, summary)
+            if self.spec.least and self.spec.offer.http:
+                self.unready(instance, summary)  # A server may load for minutes.
 
     def exited(self, instance: Instance) -> None:
         self._scaler.removed(instance)
