@@ -1,4 +1,4 @@
-"""Whether a computer has room for a call, and whose call gives way if it has none."""
+"""Admission control: decides whether a computer accepts a call, or drops another for it."""
 
 from typing import Protocol
 
@@ -17,12 +17,12 @@ class Queues(Protocol):
     timeout: float
     bytes_present: int
 
-    def evict(self, share: ClientQueue | None) -> bool:
-        """Refuse the newest call that waits in a share, if there is one."""
+    def evict(self, queue: ClientQueue | None) -> bool:
+        """Refuse the newest call that waits in a client's queue, if there is one."""
 
 
 def make_room(host: Queues, stats: LambdaStats, request: Request) -> str:
-    """Why there is no room for a call, or nothing if there is, or another call gave way."""
+    """Why there is no room for a call, or nothing. It may drop another client's call."""
     queue = host.queue
     # A stream lasts as long as it likes, which says nothing of when the next can begin.
     has_place = stats.present < (stats.workers if stats.streams else stats.queue.ahead)
@@ -46,10 +46,10 @@ def make_room(host: Queues, stats: LambdaStats, request: Request) -> str:
 
 
 def _bulkiest(host: Queues, request: Request) -> ClientQueue | None:
-    """The share with most bytes, if that is clearly more than the caller would have."""
+    """The client's queue with most bytes, if that is clearly more than the caller would have."""
     fair = [stats.queue for stats in host.lambdas.values() if stats.queue.clients]
     own = sum(t.clients[request.client].bytes for t in fair if request.client in t.clients)
-    shares = (share for t in fair for share in t.clients.values())
-    share = max(shares, key=lambda share: share.bytes, default=None)
+    queues = (queue for t in fair for queue in t.clients.values())
+    largest = max(queues, key=lambda queue: queue.bytes, default=None)
     least = max(2 * (own + request.size), host.queue.bytes // 16)
-    return share if share and share.bytes > least else None
+    return largest if largest and largest.bytes > least else None

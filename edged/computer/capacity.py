@@ -92,7 +92,7 @@ class Capacity:
         crowd = max(1.0, (area - entry[0]) / (now - began))
         self._samples.append(_Sample(entry[1] - 1.0, crowd - 1.0, seconds, cpu))
         self._peak = max(self._peak, entry[1])
-        # The end of a burst is the last word for a while.
+        # No further sample may come for a while after the end of a burst.
         if now - self._fitted_at >= _FITTING_GAP or (self._running == 1 and seconds > _FITTING_GAP):
             self._fitted_at = now
             self._fit()

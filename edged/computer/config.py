@@ -109,7 +109,7 @@ class QueueConfig:
     calls: int = 2000
     bytes: int = 64 * 2**20
     wait: float = 3.0
-    fair: bool = True  # Whether a client with many calls waiting takes turns with the others.
+    fair: bool = True  # Whether a client with many calls waiting is queued fairly with the others.
 
 
 @dataclass(frozen=True, slots=True)

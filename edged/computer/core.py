@@ -1,4 +1,4 @@
-"""A computer's logic: its calls' deadlines, answers and records, for lambdas of any kind."""
+"""Admits a computer's calls, passes each to its lambda's runner, and answers and records it."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -138,7 +138,7 @@ class Computer:
     def stop(self) -> None:
         """Stop sampling, and answer whatever is still here."""
         self._sampler.stop()
-        # Newest first, so that withdrawing one job does not start the next.
+        # Newest first, so that cancelling one job does not start the next.
         for job in reversed(list(self._deadlines.pending)):
             code = Code.FAILED if job.started else Code.UNAVAILABLE
             self._abandon(job, Response(code, message=f"{self.name} stopped"))
@@ -195,11 +195,11 @@ class Computer:
                 return job
         return None
 
-    def evict(self, share: ClientQueue | None) -> bool:
-        job = share.last_waiting() if share else None
+    def evict(self, queue: ClientQueue | None) -> bool:
+        job = queue.last_waiting() if queue else None
         if not isinstance(job, _Job):
             return False
-        message = f"{self.name} is full: the call gave way to a client that had fewer there"
+        message = f"{self.name} is full: the call was dropped for a client with fewer calls"
         self._abandon(job, Response(Code.OVERLOADED, message=message))
         return True
 

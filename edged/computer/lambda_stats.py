@@ -1,4 +1,4 @@
-"""What a computer learns of one lambda, to tell how long a new call would wait."""
+"""Measures one lambda's calls on a computer, to estimate how long a new call would wait."""
 
 from edged.calls import Request, Response
 from edged.calls.failures import FailureTracker
@@ -28,7 +28,7 @@ class LambdaStats:
         self._saturated_since: float | None = None
 
     def follow(self) -> None:
-        """Take in the runner's latest offer."""
+        """Adopt the runner's latest offer."""
         self.offer = self.runner.offer
         self.capacity: Capacity | None = self.runner.capacity
         self.cores = self.capacity.value if self.capacity else self.offer.cores

@@ -15,8 +15,8 @@ from edged.computer.instances.pool import STOPPED, InstancePool
 from edged.computer.instances.real import Snapshot, real_spec, take_snapshot
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
-from edged.computer.workers.home import Home
 from edged.daemon.precise_clock import precise_clock
 from edged.errors import EdgedError
 from edged.net.wire.connection import Wire
@@ -112,7 +112,7 @@ class Lambdas:
     def _make(self, snapshots: Mapping[str, Snapshot]) -> dict[str, InstancePool]:
         pools = {}
         for name, snapshot in snapshots.items():
-            spec = real_spec(name, snapshot, Home(self.cores), self._reactor, self._clock)
+            spec = real_spec(name, snapshot, ProcessContext(self.cores), self._reactor, self._clock)
             pools[name] = pool = InstancePool(spec, self._clock)
             pool.on_change = partial(self._computer.refresh, name)
             self._running.add(pool)

@@ -68,7 +68,7 @@ class Processor:
         return self._schedule.copy()
 
     def _wake(self) -> None:
-        # Rounding can bring the timer a hair before its time.
+        # Rounding can bring the timer slightly before its time.
         until = max(self._clock.seconds(), self._due)
         self._timer, self._due = None, math.inf
         self._settle(self._schedule.advance(until))

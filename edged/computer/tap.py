@@ -1,4 +1,4 @@
-"""twistd edged-computer."""
+"""The twistd plugin edged-computer: its flags, and the daemon that wires its parts together."""
 
 import os
 import pwd
@@ -15,8 +15,8 @@ from edged.computer.core import Computer
 from edged.computer.deployed.service import Deployments
 from edged.computer.lambdas import Lambdas, Plan, read_plan
 from edged.computer.reloading import ReloadPort, Reloads
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
-from edged.computer.workers.home import Home
 from edged.computer.workers.program import Program
 from edged.computer.workers.trial import try_out
 from edged.daemon.base import Daemon, log, make_daemon
@@ -61,7 +61,7 @@ class ComputerDaemon(Daemon):
             )
         self._warm = False
         self._reloads = Reloads(self._reload)
-        self._news = False  # Whether an offer has changed since the last announcement.
+        self._offers_stale = False  # Whether an offer has changed since the last announcement.
         self._announcing: Cancellable | None = None
         self.computer.on_load = self._sampled
         self.computer.on_offers = self._offers_changed
@@ -90,7 +90,7 @@ class ComputerDaemon(Daemon):
     def begin(self) -> None:
         self.lambdas = Lambdas(self.computer, self.reactor, self.wire)
         self._deployments = Deployments(
-            self, self.computer, self.lambdas, self._uplink, self._announce_news
+            self, self.computer, self.lambdas, self._uplink, self._announce_changes
         )
         self.computer.why_late = self._why_late
         Deferred.fromCoroutine(self._warm_up())
@@ -156,21 +156,21 @@ class ComputerDaemon(Daemon):
 
     def _offers_changed(self, urgent: bool) -> None:
         """A measured capacity can wait for the next load sample."""
-        self._news = True
+        self._offers_stale = True
         if urgent and self._announcing is None and not self.draining:
-            self._announcing = self.clock.callLater(0, self._announce_news)
+            self._announcing = self.clock.callLater(0, self._announce_changes)
 
-    def _announce_news(self) -> None:
-        if self._news:
+    def _announce_changes(self) -> None:
+        if self._offers_stale:
             self._announce()
 
     def _sampled(self) -> None:
-        self._announce_news()
+        self._announce_changes()
         if self._uplink is not None:
             self._uplink.report_load(self.computer.load)
 
     def _announce(self) -> None:
-        self._news, self._announcing = False, None
+        self._offers_stale, self._announcing = False, None
         self.server.announce(self._announcement())
         if self._uplink is not None:
             self._uplink.introduce()
@@ -223,7 +223,9 @@ def _try_out(plan: Plan, options: Options, reactor: Any) -> set[str]:
             account["extra_groups"] = os.getgrouplist(entry.pw_name, group)
     contents = ((name, snapshot.code) for name, snapshot in plan.snapshots.items())
     programs = {name: each for name, each in contents if isinstance(each, Program)}
-    return try_out(programs, Home(Cores(reactor, plan.config.cores)), TRIAL_TIME, **account)
+    return try_out(
+        programs, ProcessContext(Cores(reactor, plan.config.cores)), TRIAL_TIME, **account
+    )
 
 
 def makeService(options: Options) -> Service:

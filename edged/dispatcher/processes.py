@@ -1,4 +1,4 @@
-"""Several processes on one port that read as one dispatcher.
+"""Runs a dispatcher as several processes that share one port.
 
 The first starts the others with its own flags, name and database. Each has its own policy, as
 separate dispatchers would. They swap counters over pipes, so that any can answer for all.
@@ -14,13 +14,13 @@ from socket import socket
 from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
-from twisted.internet.protocol import ProcessProtocol
 from twisted.internet.stdio import StandardIO
 from twisted.protocols.basic import LineOnlyReceiver
 
 from edged.daemon.base import Daemon, log
 from edged.daemon.listener import stop_listening
 from edged.files.text import read_text
+from edged.system.child import Child
 from edged.system.clock import Ticker
 
 FOLLOWER_VARIABLE = "EDGED_DISPATCHER_FOLLOWER"
@@ -103,18 +103,19 @@ class Follower(Alone):
             os.kill(os.getpid(), signal.SIGTERM)
 
 
-class _Child(ProcessProtocol):
-    transport: Any
-
-    def __init__(self, leader: "Leader", sockets: Sequence[socket]) -> None:
+class _Child(Child):
+    def __init__(self, leader: "Leader", reactor: Any, sockets: Sequence[socket]) -> None:
+        self._counter_lines: Any = _Lines(self._reported, lambda: None)
+        self._log_lines: Any = _Lines(self._logged, lambda: None)
+        super().__init__(reactor, self._log_lines.dataReceived, lambda _: leader.child_ended(self))
         self.sockets = sockets
         self.counters: Counters = {}
         self.ended: Deferred[None] = Deferred()
         self._leader = leader
-        self._counter_lines: Any = _Lines(self._reported, lambda: None)
-        self._log_lines: Any = _Lines(self._logged, lambda: None)
 
     def connectionMade(self) -> None:
+        super().connectionMade()
+        self._label = f"process {self.pid}"
         self.transport.disconnecting = False  # Line receivers look for this.
         self._counter_lines.makeConnection(self.transport)
         self._log_lines.makeConnection(self.transport)
@@ -122,18 +123,12 @@ class _Child(ProcessProtocol):
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         (self._counter_lines if childFD == _COUNTERS_FD else self._log_lines).dataReceived(data)
 
-    def processEnded(self, reason: Any) -> None:
-        self._leader.child_ended(self)
-        self.ended.callback(None)
-
     def _reported(self, line: bytes) -> None:
         self.counters = json.loads(line)
         self.transport.write(json.dumps(self._leader.all_but(self)).encode() + b"\n")
 
     def _logged(self, line: bytes) -> None:
-        log.info(
-            "process {pid}: {line}", pid=self.transport.pid, line=line.decode(errors="replace")
-        )
+        log.info("{label}: {line}", label=self._label, line=line.decode(errors="replace"))
 
 
 class Leader(Alone):
@@ -185,6 +180,7 @@ class Leader(Alone):
         self._departed = add(self._departed, lasting)
         if not self._daemon.draining:
             log.warn("one of the dispatcher's processes ended, and will be replaced")
+        child.ended.callback(None)
 
     def _fill(self, *for_twistd: str) -> None:
         daemon = self._daemon
@@ -196,16 +192,14 @@ class Leader(Alone):
         for flag, number in zip(self._secrets, secrets, strict=True):
             flags += [f"--{flag}", f"/proc/self/fd/{number}"]
         while self._vacant:
-            child = _Child(self, self._vacant.pop())
+            child = _Child(self, daemon.reactor, self._vacant.pop())
             self._children.append(child)
             sockets = dict(zip(INHERITED_FDS, map(socket.fileno, child.sockets), strict=False))
-            daemon.reactor.spawnProcess(
-                child,
-                sys.executable,
+            child.spawn(
                 [sys.executable, "-c", _TWISTD, "-n", *for_twistd, "edged-dispatcher", *flags],
-                env={**os.environ, FOLLOWER_VARIABLE: "1"},
-                path=self._folder,
-                childFDs={0: "w", 1: "r", 2: "r", _COUNTERS_FD: "r", **sockets, **secrets},
+                {**os.environ, FOLLOWER_VARIABLE: "1"},
+                {0: "w", _COUNTERS_FD: "r", **sockets, **secrets},
+                self._folder,
             )
 
 

@@ -1,4 +1,4 @@
-"""The worker's end of its pipes, and how the end of a call is told."""
+"""The worker's end of its pipes. It also turns a function's exception into a message."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Channel:
         self._answers = answers
         self._pid = os.getpid()
         self._parser = pipe.Parser(range(pipe.CALL, pipe.CANCEL + 1), 2**32)
-        self.orders = marshal.loads(os.pread(shared, os.fstat(shared).st_size, pipe.MARKS_SIZE))
+        self.setup = marshal.loads(os.pread(shared, os.fstat(shared).st_size, pipe.MARKS_SIZE))
         os.ftruncate(shared, pipe.MARKS_SIZE)
         self.marks = memoryview(mmap.mmap(shared, pipe.MARKS_SIZE)).cast("Q")  # type: ignore[arg-type,unused-ignore]
         os.close(shared)

@@ -1,4 +1,4 @@
-"""The script that a worker begins as. It makes `edged` importable, but nothing beside it."""
+"""The script that starts a worker. It makes `edged` importable, but nothing beside it."""
 
 import os
 import sys

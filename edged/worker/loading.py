@@ -1,4 +1,4 @@
-"""Importing a function, from the accepted version of its modules, and telling what kind it is."""
+"""Imports a function from the accepted version of its modules, and finds out its kind."""
 
 from __future__ import annotations
 

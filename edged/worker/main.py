@@ -1,4 +1,4 @@
-"""A worker's life: it loads one function, says so, and serves calls until its pipe ends."""
+"""A worker's main function: it loads one function, and serves calls until its pipe closes."""
 
 from __future__ import annotations
 
@@ -13,25 +13,25 @@ from edged.worker.loading import load, use_sources
 
 def main(calls: int, answers: int, shared: int) -> None:
     channel = Channel(calls, answers, shared)
-    orders = channel.orders
+    setup = channel.setup
     os.dup2(2, 1)  # One pipe keeps the order of what is printed.
     sys.stdout = sys.stderr
     try:
-        if orders["folder"]:
-            os.chdir(orders["folder"])
-        sys.path[:0] = orders["search_path"]
-        use_sources(orders["sources"])
-        function, takes_request, is_async = load(orders["target"], orders["arguments"])
+        if setup["folder"]:
+            os.chdir(setup["folder"])
+        sys.path[:0] = setup["search_path"]
+        use_sources(setup["sources"])
+        function, takes_request, is_async = load(setup["target"], setup["arguments"])
     except EdgedError as error:
         channel.send(pipe.FAILED, 0, str(error)[:1000].encode(errors="replace"))
     except BaseException as error:
         import traceback
 
         summary = "".join(traceback.format_exception_only(type(error), error))
-        cause = f"cannot load {orders['target']}: {summary}"[:1000]
+        cause = f"cannot load {setup['target']}: {summary}"[:1000]
         channel.send(pipe.FAILED, 0, cause.encode(errors="replace"), trace(error))
     else:
-        overlaps = is_async and not orders["batch"]
+        overlaps = is_async and not setup["batch"]
         if overlaps:
             from edged.worker.overlapping import Overlapping
 

@@ -78,7 +78,7 @@ class Overlapping:
             result = await result
         stream: Any = values.stream_of(result)
         if stream is None:
-            return (pipe.DONE, *values.whole(result, self._channel.orders["max_output"]))
+            return (pipe.DONE, *values.whole(result, self._channel.setup["max_output"]))
         self._channel.send(pipe.STREAM, call.number)
         try:
             async for value in stream if hasattr(stream, "__anext__") else _in_turns(stream):

@@ -1,4 +1,4 @@
-"""What a daemon and a worker say to each other, over a pipe each way and a little shared memory.
+"""The protocol between a daemon and a worker: a pipe each way, and a little shared memory.
 
 A message is a header, a head and a body. The header has the message's kind, the number of its call,
 the two lengths, and in a call's last message what it took: seconds in all, on a CPU, and waiting
@@ -32,7 +32,7 @@ SPLIT = 18  # As REFUSED if it has no head and else as FAILED, but for the whole
 STOPPED = 19  # It was cancelled.
 SKIPPED = 20  # It was recalled before it began.
 
-# The shared memory begins with these marks, each a call's number. The worker's orders follow.
+# The shared memory begins with these marks, each a call's number. The worker's setup follows.
 MARK = struct.Struct("=Q")
 BEGUN = 0  # The latest call that the worker has begun. Later ones are safe to run elsewhere.
 RUNNING = 1  # The async call or generator whose code is running, and is to blame for a crash.

@@ -25,7 +25,7 @@ class Serial:
         self._channel = channel
         self._function = function
         self._takes_request = takes_request
-        self._limit: int = channel.orders["max_output"]
+        self._limit: int = channel.setup["max_output"]
         self._calls: deque[pipe.Message] = deque()
         self._stream = 0  # The number of the call that is streaming.
         self._credit = 0
@@ -35,7 +35,7 @@ class Serial:
 
     def serve(self) -> None:
         calls, marks, send = self._calls, self._channel.marks, self._channel.send
-        batched = self._channel.orders["batch"]
+        batched = self._channel.setup["batch"]
         batch: list[tuple[int, object]] = []
         while True:
             while not calls:

@@ -1,4 +1,4 @@
-"""From a call's bytes to what a function takes, and from what it returns back to bytes."""
+"""Converts a call's bytes to a function's argument, and the function's result to bytes."""
 
 from __future__ import annotations
 

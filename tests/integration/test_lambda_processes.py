@@ -13,7 +13,7 @@ from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
 
 from edged.computer.env import Environment, parse_env
-from edged.computer.workers import printing
+from edged.computer.workers import output_log
 from edged.errors import EdgedError
 from edged.files.settings import parse_toml
 from edged.system import process_tree
@@ -121,23 +121,23 @@ class Printed(SynchronousTestCase):
     def setUp(self):
         self.clock, self.lines = Clock(), []
         environment = Environment(secrets=("hunter2",))
-        self.printing = printing.Printing("f", environment, self.clock, self.lines.append)
+        self.output_log = output_log.OutputLog("f", environment, self.clock, self.lines.append)
 
     def test_a_secret_is_hidden_across_reads_and_where_a_line_is_cut(self):
         for data in (b"  a hun", b"ter2\r\n\n\x1b\xff\n" + b"x" * 996 + b"hunter2"):
-            self.printing.feed(data)
-        self.printing.flush()
+            self.output_log.feed(data)
+        self.output_log.flush()
         self.assertEqual(self.lines, ["  a [secret]", " \ufffd", "x" * 996 + "[sec"])
 
     def test_a_flood_is_cut_for_a_while_but_its_last_lines_are_known(self):
         logged = []
-        self.patch(printing.log, "observer", lambda event: logged.append(event["line"]))
+        self.patch(output_log.log, "observer", lambda event: logged.append(event["line"]))
         for number in range(3000):
-            self.printing.feed(b"%d\n" % number)
-        self.assertEqual(logged[:-1], list(map(str, range(printing.LINES))))
+            self.output_log.feed(b"%d\n" % number)
+        self.assertEqual(logged[:-1], list(map(str, range(output_log.LINES))))
         self.assertIn("dropped", logged[-1])
         self.assertEqual(self.lines[-1], "2999")
-        self.assertEqual(self.printing.last[-1], "2999")
-        self.clock.advance(printing.PERIOD)
-        self.printing.feed(b"again\n")
+        self.assertEqual(self.output_log.last[-1], "2999")
+        self.clock.advance(output_log.PERIOD)
+        self.output_log.feed(b"again\n")
         self.assertEqual(logged[-1], "again")

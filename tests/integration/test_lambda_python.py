@@ -15,9 +15,9 @@ from twisted.trial.unittest import SynchronousTestCase, TestCase
 from edged.calls import MAX_OUTPUT, Code, Http
 from edged.computer.config import load_config
 from edged.computer.instances.real import real_spec, take_snapshot
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
-from edged.computer.workers.home import Home
-from edged.computer.workers.printing import LINES
+from edged.computer.workers.output_log import LINES
 from edged.errors import EdgedError
 from edged.net.wire.codec import ENVELOPE
 from edged.net.wire.framing import DEFAULT_MAX_FRAME
@@ -200,7 +200,7 @@ class Backoff(SynchronousTestCase):
 
         clock.spawnProcess = refuse
         snapshot = take_snapshot(load_config(configured(self)).lambdas["f"])
-        pool = Pool(real_spec("f", snapshot, Home(Cores(clock)), clock, clock), clock)
+        pool = Pool(real_spec("f", snapshot, ProcessContext(Cores(clock)), clock, clock), clock)
         self.failureResultOf(pool.start(), EdgedError)
         for _ in range(9):
             clock.advance(clock.getDelayedCalls()[0].getTime() - clock.seconds())

@@ -13,8 +13,8 @@ from edged.computer.instances.pool import InstancePool
 from edged.computer.instances.real import real_spec, take_snapshot
 from edged.computer.lambdas import warmed_up
 from edged.computer.runner import Job
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
-from edged.computer.workers.home import Home
 from edged.computer.workers.program import program_for
 from edged.computer.workers.trial import try_out
 from edged.system.clock import SteadyClock
@@ -59,7 +59,7 @@ class Call(Job):
 
 def made(case, path, name="f", **home):
     config = load_config(path)
-    home = Home(Cores(Pool.clock, config.cores), **home)
+    home = ProcessContext(Cores(Pool.clock, config.cores), **home)
     spec = real_spec(name, take_snapshot(config.lambdas[name]), home, reactor, Pool.clock)
     pool = Pool(spec, Pool.clock)
     case.addCleanup(pool.end)
@@ -75,7 +75,7 @@ def started(case, path, name="f", **home):
 def check(config):
     """The trial of a computer that is starting, with no end to its patience."""
     programs = {name: program_for(settings) for name, settings in config.lambdas.items()}
-    return try_out(programs, Home(Cores(reactor, config.cores)))
+    return try_out(programs, ProcessContext(Cores(reactor, config.cores)))
 
 
 def call(runner, data=b"", **fields):

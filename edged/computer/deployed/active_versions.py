@@ -1,4 +1,4 @@
-"""Which version of each deployed lambda this computer serves, and which it has ready to."""
+"""Tracks which version of each deployed lambda is serving, and which is staged to follow it."""
 
 from collections import Counter
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Making a virtual environment with uv."""
+"""Installs a version's requirements into a virtual environment, with uv."""
 
 import os
 import sys

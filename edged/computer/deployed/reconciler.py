@@ -1,4 +1,4 @@
-"""Keeps what a computer serves in step with the controller's last word, which it has on disk."""
+"""Makes a computer serve the versions that the controller last named, and saves that list."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -121,7 +121,7 @@ class Reconciler:
                 version = await self.cache.get(digest, lambda progress: None)
             while lambdas := self.unserved(version.lambdas, digest):
                 read = await self.active.specs.read(version, [d.name for d in lambdas])
-                for deployed in self.unserved(read, digest):  # The wishes may have changed.
+                for deployed in self.unserved(read, digest):  # `wanted` may have changed.
                     if not self.active.problem(deployed):
                         item = self.active.add(deployed, version, read[deployed.name])
                         self.active.serve(deployed.name, item)

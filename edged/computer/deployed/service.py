@@ -1,4 +1,4 @@
-"""Deployed lambdas, as the computer daemon sees them."""
+"""Wires together the parts of a computer that install, serve and scale deployed lambdas."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -18,7 +18,7 @@ from edged.computer.instances.virtual import virtual_spec
 from edged.computer.lambdas import Lambdas
 from edged.computer.runner import EchoRunner
 from edged.computer.simulated import SimulatedRunner
-from edged.computer.workers.home import Home
+from edged.computer.workers.context import ProcessContext
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
 from edged.system.clock import Clock
@@ -57,8 +57,8 @@ class SpecBuilder:
         name, terms = deployed.name, version.lambdas[deployed.name].terms
         if isinstance(read, Snapshot):
             refresh = partial(take_snapshot, read.settings, copy=False)  # A secret may change.
-            home = self._home(name, version)
-            spec = real_spec(name, read, home, self._reactor, self._clock, refresh)
+            context = self._context(name, version)
+            spec = real_spec(name, read, context, self._reactor, self._clock, refresh)
             if spec.capacity and deployed.overlap * spec.most > spec.capacity.slots:
                 spec.capacity.resize(deployed.overlap * spec.most, spec.most)
         elif isinstance(read, SimulatedLambda):
@@ -76,7 +76,7 @@ class SpecBuilder:
         )
         return replace(spec, offer=offer, terms=terms)
 
-    def _home(self, name: str, version: Version) -> Home:
+    def _context(self, name: str, version: Version) -> ProcessContext:
         programs = version.environment / "bin"
         variables = {
             "PATH": f"{programs}{os.pathsep}{os.environ.get('PATH', os.defpath)}",
@@ -88,4 +88,6 @@ class SpecBuilder:
         def on_line(line: str) -> None:
             self.logs.add(name, version.digest, version.shorten(line))
 
-        return Home(self._lambdas.cores, programs / "python", version.folder, variables, on_line)
+        return ProcessContext(
+            self._lambdas.cores, programs / "python", version.folder, variables, on_line
+        )

@@ -1,4 +1,4 @@
-"""The versions and environments on a computer's disk."""
+"""Fetches, unpacks and installs versions on a computer's disk, and removes unused ones."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass

@@ -14,8 +14,8 @@ from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.command import CommandServer
 from edged.computer.servers.fingerprint import fingerprint
 from edged.computer.servers.instance import UrlServer
-from edged.computer.workers.home import Home
-from edged.computer.workers.printing import Printing
+from edged.computer.workers.context import ProcessContext
+from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.program import Program, program_for
 from edged.computer.workers.worker import Worker
 from edged.system.clock import Clock
@@ -45,7 +45,7 @@ def take_snapshot(settings: RealLambda, copy: bool = True) -> Snapshot:
 def real_spec(
     name: str,
     snapshot: Snapshot,
-    home: Home,
+    context: ProcessContext,
     reactor: Any,
     clock: Clock,
     refresh: Callable[[], Snapshot] | None = None,
@@ -53,26 +53,26 @@ def real_spec(
     """Its least and greatest size are equal. With `refresh`, each instance gets a new snapshot."""
     settings = snapshot.settings
     if isinstance(settings, ImageLambda | PythonLambda):
-        most = settings.workers or math.ceil(home.cores.usable)
+        most = settings.workers or math.ceil(context.cores.usable)
         batch = settings.batch if isinstance(settings, PythonLambda) else 0
-        capacity = Capacity(most * (batch or 1), home.cores.usable)
+        capacity = Capacity(most * (batch or 1), context.cores.usable)
     else:
         most, batch, capacity = 1, 0, Capacity(settings.workers)
     if isinstance(settings, ImageLambda):  # OpenCV is in the daemon's own environment.
-        home = Home(home.cores, on_line=home.on_line)
+        context = ProcessContext(context.cores, on_line=context.on_line)
 
     def make(pool: Owner) -> Instance:
         current = refresh() if refresh else snapshot
-        printing = Printing(name, current.environment, clock, home.on_line)
+        output_log = OutputLog(name, current.environment, clock, context.on_line)
         if isinstance(current.code, Program):
-            return Worker(pool, current.code, capacity, home, printing, reactor, clock)
+            return Worker(pool, current.code, capacity, context, output_log, reactor, clock)
         assert not isinstance(settings, ImageLambda | PythonLambda)
         if isinstance(settings, ServerLambda) and isinstance(settings.server, Command):
-            return CommandServer(pool, settings, capacity, home, printing, reactor)
+            return CommandServer(pool, settings, capacity, context, output_log, reactor)
         return UrlServer(pool, settings, capacity, reactor)
 
     offer = Offer(name, workers=capacity.slots, retry=settings.retry, hedge=settings.hedge)
     offer = replace(offer, http=isinstance(settings, ServerLambda))
     if not isinstance(settings, ImageLambda) and settings.timeout > DEFAULT_TIMEOUT:
         offer = replace(offer, timeout=settings.timeout + TIMEOUT_MARGIN)
-    return InstanceSpec(offer, make, most, most, batch, capacity, on_line=home.on_line)
+    return InstanceSpec(offer, make, most, most, batch, capacity, on_line=context.on_line)

@@ -1,4 +1,4 @@
-"""An HTTP/1 client for one server: kept connections, and no Deferred or timer for a call."""
+"""An HTTP/1 client for one server: it pools connections, and needs no Deferred for a call."""
 
 import math
 import socket

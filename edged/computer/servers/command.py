@@ -15,9 +15,9 @@ from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.instance import NOMINAL_MEMORY, UrlServer
 from edged.computer.servers.probes import HangWatch, Prober
 from edged.computer.url import Url
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import resident_memory
-from edged.computer.workers.home import Home
-from edged.computer.workers.printing import Printing
+from edged.computer.workers.output_log import OutputLog
 from edged.system import process_tree
 from edged.system.child import Child
 from edged.system.clock import Cancellable
@@ -36,18 +36,18 @@ class CommandServer(UrlServer):
         pool: Owner,
         settings: ServerLambda,
         capacity: Capacity,
-        home: Home,
-        printing: Printing,
+        context: ProcessContext,
+        output_log: OutputLog,
         reactor: Any,
     ) -> None:
         assert isinstance(settings.server, Command)
         port = _free_port()
         url = Url(False, LOOPBACK, port, f"{LOOPBACK}:{port}")
         super().__init__(pool, settings, capacity, reactor, url)
-        self.child = Child(reactor, printing.feed, self._exited)
+        self.child = Child(reactor, output_log.feed, self._exited)
         self._command = settings.server
-        self._home = home
-        self._printing = printing
+        self._context = context
+        self._output_log = output_log
         client = self._client
         # On loopback only a full backlog delays a connection, and that is a queue like any other.
         client.connect_timeout = client.timeout
@@ -61,20 +61,26 @@ class CommandServer(UrlServer):
         self._why_unready = f"nothing listens on {url.authority}; does the command use {{port}}?"
 
     def start(self) -> None:
-        home, environment, port = self._home, self._printing.environment, self._client.url.port
-        prefix = f"/function/{quote(self._printing.name)}"
+        context, environment, port = (
+            self._context,
+            self._output_log.environment,
+            self._client.url.port,
+        )
+        prefix = f"/function/{quote(self._output_log.name)}"
 
         def filled(text: str) -> str:
             return text.replace("{port}", str(port)).replace("{prefix}", prefix)
 
-        variables = {"PYTHONUNBUFFERED": "1"} | home.environment(environment) | {"PORT": str(port)}
+        variables = (
+            {"PYTHONUNBUFFERED": "1"} | context.environment(environment) | {"PORT": str(port)}
+        )
         variables |= {name: filled(value) for name, value in environment.values}
-        programs = os.path.dirname(home.python or sys.executable)
+        programs = os.path.dirname(context.python or sys.executable)
         variables["PATH"] = os.pathsep.join([programs, variables.get("PATH", os.defpath)])
-        folder = str(home.folder or self._command.folder)
+        folder = str(context.folder or self._command.folder)
         command = process_tree.command(list(map(filled, self._command.arguments)), folder)
         try:
-            with home.cores.confining(self.child):
+            with context.cores.confining(self.child):
                 self.child.spawn(command, variables)
         except OSError as error:
             self._finish(f"could not be started: {error.strerror}")
@@ -104,7 +110,7 @@ class CommandServer(UrlServer):
             return
         if response.code is OK:
             self._stop_waiting()
-            name, address = self._printing.name, self._client.url.authority
+            name, address = self._output_log.name, self._client.url.authority
             log.info("{name}: ready on {address}", name=name, address=address)
             self.pool.ready(self)
             return
@@ -134,14 +140,14 @@ class CommandServer(UrlServer):
         self._finish(process_tree.describe_exit(status) + advice)
 
     def _finish(self, cause: str) -> None:
-        self._printing.flush()
+        self._output_log.flush()
         self._fail(cause)
         _ports.discard(self._client.url.port)
         self.pool.exited(self)
 
     def _fail(self, cause: str) -> None:
         self._stop_watching()
-        self.pool.lost(self, "\n  ".join([f"the server {cause}", *self._printing.last]))
+        self.pool.lost(self, "\n  ".join([f"the server {cause}", *self._output_log.last]))
         self._client.stop(f"the server {cause}")
 
     def _stop_watching(self) -> None:

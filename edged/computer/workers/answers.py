@@ -1,10 +1,10 @@
-"""From what a worker says of a call to the response that its caller gets."""
+"""Turns a worker's message about a call into the response that the caller gets."""
 
 from functools import lru_cache
 
 from edged.calls import OK, Code, Request, Response, http_headers
 from edged.computer.workers.messages import one_line
-from edged.computer.workers.printing import Printing
+from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.program import Program
 from edged.worker import pipe
 
@@ -22,7 +22,7 @@ def unsound_head() -> Response:
 
 
 def failure(
-    request: Request, message: pipe.Message, program: Program, printing: Printing
+    request: Request, message: pipe.Message, program: Program, output_log: OutputLog
 ) -> Response:
     """An exception's text may hold anything, so it goes to the log, under the call's identifier."""
     kind, head, body = message[0], *(part.decode(errors="replace") for part in message[2:4])
@@ -32,7 +32,7 @@ def failure(
     text, _, trace = body.partition("\0")
     call = f"call {request.call_id}"
     lines = [head + (text and f": {text}"), *trace.splitlines()]
-    printing.feed("".join(f"{call}: {line}\n" for line in lines).encode())
+    output_log.feed("".join(f"{call}: {line}\n" for line in lines).encode())
     cause = one_line(redact(lines[0] if program.error_text else head))
     return Response(Code.FAILED, message=f"{cause} ({call})", final=kind == pipe.QUIT)
 

@@ -45,8 +45,8 @@ class Cores:
         self._clock = clock
         self._timer: Cancellable | None = None
         self._paused: list[int] = []
-        self._used: dict[int, float] = {}  # By each reaper's processes, at the last look.
-        self._looked_at = self._moved_at = 0.0
+        self._used: dict[int, float] = {}  # By each reaper's processes, at the last check.
+        self._checked_at = self._moved_at = 0.0
         self._debt = 0.0
         self._idle: dict[int, float] = {}
         self._used_since_moving = 0.0
@@ -77,8 +77,8 @@ class Cores:
 
     def start(self) -> None:
         if self._timer is None:
-            self._looked_at = self._clock.seconds()
-            self._timer = self._clock.callLater(_PERIOD, self._look)
+            self._checked_at = self._clock.seconds()
+            self._timer = self._clock.callLater(_PERIOD, self._check)
 
     def stop(self) -> None:
         if self._timer is not None:
@@ -86,16 +86,16 @@ class Cores:
             self._timer = None
         self._signal(signal.SIGCONT)
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         began, now = time.thread_time(), self._clock.seconds()
         processes: list[int] = []
-        managers = [child.pid for child in self._children if child.pid] if self._cpus else []
-        before, self._used = self._used, {pid: self._tend(pid, processes) for pid in managers}
+        reapers = [child.pid for child in self._children if child.pid] if self._cpus else []
+        before, self._used = self._used, {pid: self._inspect(pid, processes) for pid in reapers}
         used = sum(max(0.0, now - before.get(pid, 0.0)) for pid, now in self._used.items())
-        allowed, self._looked_at = self.usable * (now - self._looked_at), now
+        allowed, self._checked_at = self.usable * (now - self._checked_at), now
         self._debt = max(-_ALLOWANCE, self._debt + used - allowed)
         self._used_since_moving += used
-        if managers and now - self._moved_at >= _MOVING_PERIOD:
+        if reapers and now - self._moved_at >= _MOVING_PERIOD:
             self._move(now)
         period = _BUSY_PERIOD if used and self.usable < len(self._cpus) else _PERIOD
         period = max(period, (time.thread_time() - began) / _COST)
@@ -105,20 +105,20 @@ class Cores:
             pause = min(self._debt / self.usable, max(_LONGEST_PAUSE, period / self.usable))
             self._timer = self._clock.callLater(pause, self._resume, period)
         else:
-            self._timer = self._clock.callLater(period, self._look)
+            self._timer = self._clock.callLater(period, self._check)
 
     def _resume(self, period: float) -> None:
         self._signal(signal.SIGCONT)
         self._paused = []
-        self._timer = self._clock.callLater(period, self._look)
+        self._timer = self._clock.callLater(period, self._check)
 
     def _signal(self, number: int) -> None:
         for pid in self._paused:
             with suppress(OSError):
                 os.kill(pid, number)
 
-    def _tend(self, reaper: int, processes: list[int]) -> float:
-        """Put back the strays below a reaper, list the processes, and return their CPU time."""
+    def _inspect(self, reaper: int, processes: list[int]) -> float:
+        """List a reaper's processes, reset their CPU affinity, and return their CPU time."""
         ticks, pending = 0, [reaper]
         while pending:
             pid = pending.pop()

@@ -8,9 +8,9 @@ from typing import Any
 
 from edged.calls import MAX_OUTPUT
 from edged.computer.instances.spec import Instance, Owner
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import resident_memory
-from edged.computer.workers.home import Home
-from edged.computer.workers.printing import Printing
+from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.program import Program
 from edged.system.child import Child
 from edged.system.process_tree import describe_exit
@@ -42,15 +42,20 @@ class WorkerProcess(Instance):
     """A subclass gives meaning to the messages."""
 
     def __init__(
-        self, pool: Owner, program: Program, home: Home, printing: Printing, reactor: Any
+        self,
+        pool: Owner,
+        program: Program,
+        context: ProcessContext,
+        output_log: OutputLog,
+        reactor: Any,
     ) -> None:
         super().__init__(pool)
         self.alive = False
         self.told_to_end = False  # So no call is to blame.
-        self.child = Child(reactor, printing.feed, self._exited)
+        self.child = Child(reactor, output_log.feed, self._exited)
         self._program = program
-        self._home = home
-        self._printing = printing
+        self._context = context
+        self._output_log = output_log
         self._reactor = reactor
         self._parser = pipe.Parser(range(pipe.READY, pipe.SKIPPED + 1), MAX_OUTPUT)
         self._unsent: deque[memoryview] = deque()
@@ -67,12 +72,12 @@ class WorkerProcess(Instance):
 
     def spawn(self) -> None:
         """Raises OSError."""
-        program, home = self._program, self._home
-        command = program.command(home, 3, 4, 5)
+        program, context = self._program, self._context
+        command = program.command(context, 3, 4, 5)
         if not os.access(command[0], os.X_OK):
             raise OSError(f"{command[0]} cannot be run")
         with ExitStack() as theirs, ExitStack() as ours:
-            ours.callback(os.close, shared := program.share(home))
+            ours.callback(os.close, shared := program.share(context))
             their_calls, calls = os.pipe()
             theirs.callback(os.close, their_calls)
             ours.callback(os.close, calls)
@@ -80,8 +85,8 @@ class WorkerProcess(Instance):
             theirs.callback(os.close, their_answers)
             ours.callback(os.close, answers)
             given = {3: their_calls, 4: their_answers, 5: shared}
-            with home.cores.confining(self.child):
-                self.child.spawn(command, home.environment(program.environment), given)
+            with context.cores.confining(self.child):
+                self.child.spawn(command, context.environment(program.environment), given)
             self._descriptors = ours.pop_all()
         self._shared, self.alive = shared, True
         self._calls = _Descriptor(calls, self._write)
@@ -138,7 +143,7 @@ class WorkerProcess(Instance):
     def _exited(self, status: int) -> None:
         self.told_to_end |= -status in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
         self.read()
-        self._printing.flush()
+        self._output_log.flush()
         self.kill(f"the worker {describe_exit(status)}")
         self.pool.exited(self)
 

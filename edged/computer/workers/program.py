@@ -1,4 +1,4 @@
-"""What the workers of a lambda run, and how one is started."""
+"""Describes the function that a lambda's workers run, and the command that starts one."""
 
 import marshal
 import os
@@ -13,7 +13,7 @@ from edged.calls import MAX_OUTPUT
 from edged.computer.config import ImageLambda, PythonLambda
 from edged.computer.env import Environment
 from edged.computer.server_config import START_TIMEOUT
-from edged.computer.workers.home import Home
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.sources import gather, own_folders
 from edged.worker import launch, pipe
 
@@ -37,18 +37,18 @@ class Program:
     sources: dict[str, bytes] = field(default_factory=dict, repr=False)
     stamp: tuple[int, ...] = ()  # Of a file that it needs, and of which it has no copy.
 
-    def command(self, home: Home, calls: int, answers: int, shared: int) -> list[str]:
+    def command(self, context: ProcessContext, calls: int, answers: int, shared: int) -> list[str]:
         """The numbers are the worker's descriptors."""
         numbers = map(str, (os.getpid(), calls, answers, shared))
-        return [str(home.python or sys.executable), _LAUNCH, *numbers]
+        return [str(context.python or sys.executable), _LAUNCH, *numbers]
 
-    def share(self, home: Home) -> int:
-        """A descriptor of the memory that a new worker shares with us, with its orders in it."""
-        orders = {
+    def share(self, context: ProcessContext) -> int:
+        """A descriptor of the memory that a new worker shares with us, with its setup in it."""
+        setup = {
             "target": self.target,
             "arguments": self.arguments,
-            "folder": str(home.folder or ""),
-            "search_path": (str(home.folder),) if home.folder else self.search_path,
+            "folder": str(context.folder or ""),
+            "search_path": (str(context.folder),) if context.folder else self.search_path,
             "sources": self.sources,
             "batch": self.batch,
             "max_output": MAX_OUTPUT,
@@ -56,7 +56,7 @@ class Program:
         descriptor = nameless_file()
         with open(descriptor, "wb", closefd=False) as file:
             # Every Python 3 reads version 2 of this format, and with no import.
-            file.write(bytes(pipe.MARKS_SIZE) + marshal.dumps(orders, 2))
+            file.write(bytes(pipe.MARKS_SIZE) + marshal.dumps(setup, 2))
         return descriptor
 
     def too_slow_to_load(self) -> str:

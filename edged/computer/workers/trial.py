@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from edged.computer.workers.home import Home
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.messages import one_line
 from edged.computer.workers.program import Program, nameless_file
 from edged.errors import EdgedError
@@ -19,7 +19,10 @@ from edged.worker import pipe
 
 
 def try_out(
-    programs: Mapping[str, Program], home: Home, patience: float = math.inf, **account: Any
+    programs: Mapping[str, Program],
+    context: ProcessContext,
+    patience: float = math.inf,
+    **account: Any,
 ) -> set[str]:
     """Raise EdgedError if one cannot load, and else name those that are seen to take requests.
 
@@ -31,27 +34,29 @@ def try_out(
     def try_one(name: str) -> bool:
         program = programs[name]
         try:
-            return time.monotonic() < until and _takes_requests(program, home, until, account)
+            return time.monotonic() < until and _takes_requests(program, context, until, account)
         except (OSError, EdgedError) as error:
             cause = f"cannot start a worker: {error}" if isinstance(error, OSError) else str(error)
         raise EdgedError(f"lambdas.{name}: {one_line(program.environment.redact(cause))}")
 
     # One more than the cores, so that a slow import does not use up the others' time.
-    with ThreadPoolExecutor(math.ceil(home.cores.usable) + 1) as threads:
+    with ThreadPoolExecutor(math.ceil(context.cores.usable) + 1) as threads:
         return set(itertools.compress(programs, list(threads.map(try_one, programs))))
 
 
-def _takes_requests(program: Program, home: Home, until: float, account: dict[str, Any]) -> bool:
+def _takes_requests(
+    program: Program, context: ProcessContext, until: float, account: dict[str, Any]
+) -> bool:
     """Start a worker whose pipe of calls has ended, so that it only loads its function."""
-    descriptors = os.open(os.devnull, os.O_RDONLY), nameless_file(), program.share(home)
+    descriptors = os.open(os.devnull, os.O_RDONLY), nameless_file(), program.share(context)
     try:
-        with home.cores.confining():
+        with context.cores.confining():
             process = subprocess.Popen(
-                program.command(home, *descriptors),
+                program.command(context, *descriptors),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                env=home.environment(program.environment),
+                env=context.environment(program.environment),
                 pass_fds=descriptors,
                 **account,
             )

@@ -17,9 +17,9 @@ from edged.computer.capacity import Capacity
 from edged.computer.instances.spec import Owner
 from edged.computer.runner import Job
 from edged.computer.workers import answers
-from edged.computer.workers.home import Home
+from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.messages import one_line
-from edged.computer.workers.printing import Printing
+from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.process import GARBLED, WorkerProcess
 from edged.computer.workers.program import Program
 from edged.system.clock import Cancellable, Clock
@@ -79,19 +79,19 @@ class Worker(WorkerProcess):
         pool: Owner,
         program: Program,
         capacity: Capacity,
-        home: Home,
-        printing: Printing,
+        context: ProcessContext,
+        output_log: OutputLog,
         reactor: Any,
         clock: Clock,
     ) -> None:
-        super().__init__(pool, program, home, printing, reactor)
+        super().__init__(pool, program, context, output_log, reactor)
         self.group = program.batch or 1
         self.group_bytes = _BATCH_BYTES if program.batch else _GROUP_BYTES
         self._capacity = capacity
         self._clock = clock
         self._seconds = clock.seconds
         self._timeout = program.timeout
-        self._tracebacks = printing.sibling()  # With a bound that no printing uses up.
+        self._tracebacks = output_log.sibling()  # With a bound that ordinary output cannot use up.
         self._executions: dict[int, _Execution] = {}
         self._deadlines: Deadlines[_Execution] = Deadlines(clock)
         self._load_timer: Cancellable | None = None
@@ -239,7 +239,7 @@ class Worker(WorkerProcess):
         traits = head.split()
         if kind != pipe.READY or len(traits) != 3 or not all(map(bytes.isdigit, traits)):
             self.child.read_output()
-            self._printing.flush()
+            self._output_log.flush()
             self._tracebacks.feed(body.partition(b"\0")[2] + b"\n")
             self.kill(head.decode(errors="replace"))
             return

@@ -1,4 +1,4 @@
-"""The surroundings in which a lambda's processes run."""
+"""The interpreter, folder, variables and CPUs with which a lambda's processes are started."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ _PYTHONS_OWN = ("PYTHONHOME", "PYTHONPATH", "VIRTUAL_ENV")
 
 
 @dataclass(frozen=True, slots=True)
-class Home:
+class ProcessContext:
     cores: Cores
     python: str | Path | None = None  # Another environment's interpreter. It need not have edged.
     folder: Path | None = None  # The working directory, and the only place of the user's modules.
@@ -19,7 +19,7 @@ class Home:
     on_line: Callable[[str], object] | None = None  # Gets what is printed, as the log does.
 
     def environment(self, own: Environment) -> dict[str, str]:
-        """All the variables of a process. The lambda's `own` have the last word."""
+        """All the variables of a process. The lambda's `own` override the others."""
         inherited = Environment().variables()
         for name in _PYTHONS_OWN if self.python else ():
             inherited.pop(name, None)

@@ -1,4 +1,4 @@
-"""What a lambda's processes print, on its way to the log: in lines, bounded, without secrets."""
+"""Logs what a lambda's processes print, line by line, with a rate limit and secrets hidden."""
 
 from collections import deque
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _LONGEST_KEPT = MAX_VALUE + 4 * MAX_CAUSE
 log = Logger()
 
 
-class Printing:
+class OutputLog:
     def __init__(
         self,
         name: str,
@@ -41,9 +41,9 @@ class Printing:
         """The latest lines, even if they were not logged."""
         return [self._shown(line) for line in self._last]
 
-    def sibling(self) -> "Printing":
+    def sibling(self) -> "OutputLog":
         """For the same lambda, with a bound of its own."""
-        return Printing(self.name, self.environment, self._clock, self._on_line)
+        return OutputLog(self.name, self.environment, self._clock, self._on_line)
 
     def feed(self, data: bytes) -> None:
         *lines, unfinished = (self._unfinished + data).replace(b"\r", b"\n").split(b"\n")
@@ -60,7 +60,7 @@ class Printing:
             self._room -= len(lines)
             if self._room < 0:
                 self._log(f"(over {LINES:,} lines in {PERIOD:g} s; the rest of those are dropped)")
-        if self._on_line is not None:  # The last words before a failure matter most.
+        if self._on_line is not None:  # The last lines before a failure matter most.
             for line in unlogged[-LAST_LINES:]:
                 self._on_line(self._shown(line))
 
