@@ -1,5 +1,6 @@
 """Real twistd daemons for tests, and a bare socket that speaks the wire format to them."""
 
+import fcntl
 import json
 import os
 import signal
@@ -33,14 +34,21 @@ def simulated(seconds, cores=1, name="work", extra=""):
     )
 
 
-_ports = iter(range(10_000 + os.getpid() % 40 * 500, 32_000))
+_ports = iter(range(10_000, 30_000))
+_claims = os.open(
+    Path(tempfile.gettempdir(), f"edged-ports-{os.getuid()}"), os.O_RDWR | os.O_CREAT, 0o600
+)
 
 
 def free_address():
-    """Below the ephemeral range, so that no outgoing connection takes it meanwhile."""
+    """Below the ephemeral range, so that no outgoing connection takes it meanwhile.
+
+    A lock on the port's byte of a shared file keeps it from other test processes.
+    """
     for port in _ports:
         with socket.socket() as probe:
             try:
+                fcntl.lockf(_claims, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
                 probe.bind(("127.0.0.1", port))
             except OSError:
                 continue

@@ -1,7 +1,9 @@
 """On a fake clock: clients that hoard, dribble or flood, beside one that behaves."""
 
 import gc
+import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 from edged.calls import Code
 from edged.net.flow.front import LINGER, STALL_TIME
@@ -105,13 +107,29 @@ class RudeClients(VirtualTestCase):
         self.assertEqual(len(self.server.sessions), 50)
 
     def growth(self, action):
-        gc.collect()
-        tracemalloc.start()
-        self.addCleanup(tracemalloc.stop)
-        action()
-        self.clock.advance(0.5)
-        gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        """Bytes kept by `action`. tracemalloc sees every thread, such as the test runner's own."""
+
+        def measure():
+            gc.collect()
+            tracemalloc.start(100)
+            try:
+                action()
+                self.clock.advance(0.5)
+                gc.collect()
+                return tracemalloc.take_snapshot()
+            finally:
+                tracemalloc.stop()
+
+        with ThreadPoolExecutor(1) as thread:  # A short stack is much quicker to record.
+            snapshot = thread.submit(measure).result()
+        ours = tracemalloc.Filter(True, __file__, all_frames=True)
+        return sum(trace.size for trace in snapshot.filter_traces([ours]).traces)
+
+    def test_growth_counts_this_thread_alone(self):
+        kept = []
+        other = threading.Thread(target=kept.extend, args=(map(bytes, [MB]),))
+        self.assertLess(self.growth(lambda: (other.start(), other.join())), MB)
+        self.assertGreater(self.growth(lambda: kept.append(bytes(MB))), MB)
 
     def test_padding_round_a_small_input_is_not_kept(self):
         self.start(seconds=20)
