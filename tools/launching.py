@@ -1,5 +1,6 @@
 """What the benchmarks and the chaos run share in running daemons."""
 
+import fcntl
 import os
 import subprocess
 import time
@@ -12,7 +13,8 @@ import psutil
 from edged.errors import EdgedError
 
 PATIENCE = 60.0
-RELEASE = "d4b56c2"
+FIRST_RELEASE, RELEASE = "d4b56c2", "3b05e92"
+_CHECKOUT = Path(__file__).parents[1]
 TWISTD = ("-c", "from twisted.scripts.twistd import run; run()", "-n")  # Python's arguments.
 
 
@@ -21,12 +23,24 @@ def clean_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")}
 
 
-def unpack_release(folder: Path) -> Path:
-    """Put the last release's source there, from the git history."""
-    command = ["git", "archive", RELEASE, "edged", "twisted"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True)
+def unpack_release(folder: Path, release: str = RELEASE, checkout: Path = _CHECKOUT) -> Path:
+    """Put a release's source there, from the git history. A shallow clone is deepened first."""
+
+    def git(*words: str) -> subprocess.CompletedProcess[bytes]:
+        env = os.environ | {"GIT_TERMINAL_PROMPT": "0"}
+        return subprocess.run(["git", *words], cwd=checkout, env=env, capture_output=True)
+
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Git refuses to deepen a clone twice at once.
+        archive = git("archive", release, "edged", "twisted")
+        if archive.returncode and git("rev-parse", "--is-shallow-repository").stdout == b"true\n":
+            if (fetch := git("fetch", "--unshallow")).returncode:
+                cause = fetch.stderr.decode(errors="replace").strip()
+                raise EdgedError(f"this clone is shallow, and cannot be deepened: {cause}")
+            archive = git("archive", release, "edged", "twisted")
     if archive.returncode:
-        raise EdgedError(f"the git history here lacks the release {RELEASE}")
+        cause = archive.stderr.decode(errors="replace").strip()
+        raise EdgedError(f"the git history here lacks the release {release}: {cause}")
     folder.mkdir(exist_ok=True)
     subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
     return folder

@@ -15,6 +15,7 @@ from tests.support.daemons import (
     free_address,
     wait_until,
 )
+from tools.launching import FIRST_RELEASE, RELEASE
 
 FUNCTIONS = """
 import time
@@ -71,10 +72,12 @@ def over_http(daemon, method, target, body=None):
         return answer.status, answer.read().decode()
 
 
-class MixedFleet(DaemonTestCase):
+class WithTheLastRelease(DaemonTestCase):
+    release = RELEASE
+
     def setUp(self):
         super().setUp()
-        self.released = release.unpack(self.folder / "release")
+        self.released = release.environment(self.release)
         (self.folder / "functions.py").write_text(FUNCTIONS)
 
     def fleet(self, controller_env):
@@ -82,7 +85,7 @@ class MixedFleet(DaemonTestCase):
         hub = self.controller(env=controller_env, wait=False)
         joining = "--controller", hub.address
         old = config(shout="shout", only_old="shout", mixed="shout")
-        new = config(shout="shout", mixed="whole", chunks="pieces", breaks="breaks", slow="slow")
+        new = config(shout="shout", mixed="whole", pieces="pieces", breaks="breaks", slow="slow")
         self.computer("old", old, *joining, env=self.released, wait=False)
         self.computer("new", new + "timeout = 90\n", *joining, wait=False)
         fronts = []
@@ -93,7 +96,7 @@ class MixedFleet(DaemonTestCase):
             fronts[-1].http = address
         for front in fronts:
             front.wait_started().wait_for_computers("old", "new")
-        wait_until(lambda: not any(c["unready"] for c in fronts[1].status()["computers"]))
+            wait_until(lambda f=front: not any(c.get("unready") for c in f.status()["computers"]))
         return hub, *fronts
 
     def run_released(self, *arguments):
@@ -129,7 +132,12 @@ class MixedFleet(DaemonTestCase):
         for _ in range(10):
             self.assertEqual(over_http(new_front, "PUT", "mixed/p"), (200, "PUT /p kept"))
             self.assertRegex(over_http(new_front, "POST", "mixed")[1], "^POST /? kept$")
-        for front, target in ((new_front, "only_old"), (old_front, "mixed")):
+        refusals = [(new_front, "only_old")]
+        if self.release == FIRST_RELEASE:  # Its dispatcher takes only a plain POST.
+            refusals.append((old_front, "mixed"))
+        else:
+            self.assertEqual(over_http(old_front, "PUT", "mixed/p"), (200, "PUT /p kept"))
+        for front, target in refusals:
             self.assertIn(over_http(front, "PUT", target)[0], (404, 405))
             self.assertIn(over_http(front, "POST", f"{target}/p")[0], (404, 405))
 
@@ -141,3 +149,7 @@ class MixedFleet(DaemonTestCase):
 
     def test_under_a_new_controller(self):
         self.check({})
+
+
+class WithTheFirstRelease(WithTheLastRelease):
+    release = FIRST_RELEASE
