@@ -1,7 +1,8 @@
 """Runs a program again whenever it dies, until it exits with status 0 or is told to stop.
 
 Standard input is the locked pid file, which the program shares. The file names the program, or the
-watcher between two runs. The watcher counts in a machine's memory, so it imports very little.
+watcher between two runs. The program prints once it is ready, and is given up if it never gets so
+far. The watcher counts in a machine's memory, so it imports very little.
 """
 
 import ctypes
@@ -16,6 +17,7 @@ from .backoff import Backoff
 STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 LOG = "up.log"
 MAX_LOG = 5_000_000
+MAX_FAILED_STARTS = 8  # In a row.
 _STEADY = 10.0  # A run this long is no part of a crash loop.
 _PR_SET_PDEATHSIG = 1
 
@@ -45,7 +47,8 @@ def append_log(text: str = "") -> None:
 
 def main() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, STOPS | {signal.SIGCHLD})
-    backoff, stopping = Backoff(0.1, 30.0), False
+    backoff, stopping, failed_starts = Backoff(0.1, 2.0), False, -1  # `edged up` sees the first.
+    printed, output = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     while not stopping:
         started_at, child = time.monotonic(), _start(sys.argv[2:])
         write_pid(child)
@@ -60,14 +63,23 @@ def main() -> None:
             return
         if time.monotonic() - started_at > _STEADY:
             backoff.reset()
-        pause, cause = backoff.next(), f"exited with status {status}"
-        if status < 0:
-            cause = f"was ended by signal {-status} ({signal.strsignal(-status)})"
-        if status == -signal.SIGKILL:
-            cause += ", from a user or because memory ran out"
-        now = time.strftime("%Y-%m-%dT%H:%M:%S%z")
-        append_log(f"{now} [watcher] process {child} {cause}; restarting in {pause:g} s\n")
+        failed_starts += 1
+        with suppress(BlockingIOError):
+            os.read(printed, 65536)
+            failed_starts = 0
+        line = f"{time.strftime('%Y-%m-%dT%H:%M:%S%z')} [watcher] process {child} {_cause(status)}"
+        if failed_starts == MAX_FAILED_STARTS:
+            return append_log(f"{line}; giving up after {failed_starts} failed starts in a row\n")
+        append_log(f"{line}; restarting in {(pause := backoff.next()):g} s\n")
+        os.dup2(output, 1)
         stopping = signal.sigtimedwait(STOPS, pause) is not None
+
+
+def _cause(status: int) -> str:
+    if status > 0:
+        return f"exited with status {status}"
+    sender = ", from a user or because memory ran out" if status == -signal.SIGKILL else ""
+    return f"was ended by signal {-status} ({signal.strsignal(-status)}){sender}"
 
 
 def _start(program: list[str]) -> int:

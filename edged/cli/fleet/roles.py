@@ -92,6 +92,7 @@ class _Process:
                 await deferLater(self._reactor, _POLL)
             with suppress(OSError), open(output, "w", errors="backslashreplace") as report:
                 report.write("" if self._signals else self._summary(report.isatty()))
+            Logger("edged").info("ready")
             await self._stopping
             for daemon in reversed(self._daemons.values()):
                 await daemon.stopService()
