@@ -1,15 +1,15 @@
-"""Who may ask the controller what about deployments."""
+"""Checks the rights of each request about deployments, and passes it to the `Deployer`."""
 
 from functools import partial
 
 from edged.controller.deployer import Deployer
 from edged.controller.rollout import Host
 from edged.deployment.blobs import read_chunk
-from edged.deployment.channel import Channel
 from edged.errors import EdgedError
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, Right, Tokens
+from edged.net.wire.control import ControlChannel
 from edged.net.wire.session import Session
 from edged.placement.settings import Capacity
 
@@ -18,15 +18,20 @@ class DeployApi:
     def __init__(self, deployer: Deployer, tokens: Tokens) -> None:
         self._deployer = deployer
         self._tokens = tokens
-        self._channels: dict[Session, Channel] = {}
+        self._channels: dict[Session, ControlChannel] = {}
         self._hosts: dict[Session, Host] = {}
 
-    def received(self, session: Session, part: pb.Part) -> None:
-        if part.more and session.right is Right.CLIENT:
-            raise codec.Malformed("malformed frame: no question of a client's is so long")
+    def channel(self, session: Session) -> ControlChannel:
         if session not in self._channels:
-            self._channels[session] = Channel(session.send_control, partial(self._answer, session))
-        self._channels[session].received(part)
+            self._channels[session] = ControlChannel(
+                session.send_control, partial(self._answer, session)
+            )
+        return self._channels[session]
+
+    def received(self, session: Session, frame: pb.Frame) -> None:
+        if frame.part.more and session.right is Right.CLIENT:
+            raise codec.Malformed("malformed frame: no question of a client's is so long")
+        self.channel(session).received(frame)
 
     def closed(self, session: Session) -> None:
         host = self._hosts.pop(session, None)
@@ -41,12 +46,11 @@ class DeployApi:
         if kind == "enlist" and session.right is Right.NODE:
             return self._enlist(session, question.enlist)
         if kind == "read" and session in self._hosts:
-            return await read_chunk(
-                deployer.store.blobs.path(question.read.digest), question.read.offset
-            )
-        await deployer.gather(for_hosts=kind == "deploy")
+            path = deployer.store.blobs.path(question.read.digest)
+            return await read_chunk(path, question.read.offset)
+        await deployer.await_members(for_hosts=kind == "deploy")
         if kind == "list":
-            return await deployer.survey()
+            return await deployer.describe()
         self._check_right(session)
         if kind == "deploy":
             return await deployer.deploy(channel, question.deploy, report)

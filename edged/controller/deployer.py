@@ -12,12 +12,12 @@ from edged.controller.registry import Registry
 from edged.controller.rollout import Host, Rollout, check_hosts
 from edged.controller.store import Sizes, Store
 from edged.deployment.blobs import SHOWN
-from edged.deployment.channel import Channel, Report
 from edged.deployment.manifest import Listed
 from edged.deployment.tasks import Locks, abandon, together, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import ControlChannel, Report
 from edged.net.wire.link import LONGEST_BACKOFF
 
 GATHERING = LONGEST_BACKOFF + 0.5  # For daemons to find a controller that has just started.
@@ -57,12 +57,12 @@ class Deployer:
     def stop(self) -> None:
         abandon(self._finishing)
 
-    async def gather(self, for_hosts: bool) -> None:
+    async def await_members(self, for_hosts: bool) -> None:
         """Just after our start, computers and dispatchers may still be on their way."""
         while not self._gathered and (self._restarted or (for_hosts and not self.hosts)):
             await deferLater(self._reactor, _POLL)
 
-    async def deploy(self, channel: Channel, upload: pb.Upload, report: Report) -> pb.Answer:
+    async def deploy(self, channel: ControlChannel, upload: pb.Upload, report: Report) -> pb.Answer:
         check_hosts(self.hosts)
         self.store.open(create=True)
         try:
@@ -107,7 +107,7 @@ class Deployer:
             await self._finish(rollout, {}, report, "remove")
         return pb.Answer()
 
-    async def survey(self) -> pb.Answer:
+    async def describe(self) -> pb.Answer:
         """A lambda that only computers know, after the loss of our disk, has no revision."""
         saved = pb.Catalogue(lambdas=self.store.lambdas.values())
         known = {deployed.name: deployed for deployed in saved.lambdas}

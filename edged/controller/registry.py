@@ -1,11 +1,13 @@
-"""Who is there and what they offer. No sockets: changes go out through a callback."""
+"""The computers and dispatchers that have joined. Changes go out through a callback."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from edged.calls import Announcement, quoted
 from edged.daemon.losses import Losses
 from edged.errors import EdgedError
+from edged.net.wire import codec
+from edged.net.wire import edged_pb2 as pb
 from edged.system.clock import Clock
 from edged.telemetry.recorder import Recorder
 
@@ -20,16 +22,9 @@ class Member:
     in_flight: int = 0
 
 
-@dataclass
-class Change:
-    joined: list[Announcement] = field(default_factory=list)
-    left: list[str] = field(default_factory=list)
-    lost: list[str] = field(default_factory=list)
-
-
 class Registry:
     def __init__(
-        self, name: str, clock: Clock, recorder: Recorder, publish: Callable[[Change], None]
+        self, name: str, clock: Clock, recorder: Recorder, publish: Callable[[pb.Membership], None]
     ) -> None:
         self.computers: dict[str, Member] = {}
         self.dispatchers: dict[Member, None] = {}
@@ -55,7 +50,7 @@ class Registry:
         if known is None:
             self._event(member, "join", f"computer at {member.address}")
         self._event(member, "placement", ", ".join(offer.name for offer in announcement.offers))
-        self._publish(Change(joined=[announcement]))
+        self._publish(pb.Membership(joined=[codec.announcement_message(announcement)]))
         return member
 
     def subscribe(self, name: str, address: str) -> Member:
@@ -69,11 +64,11 @@ class Registry:
             del self.dispatchers[member]
         elif self.computers.get(member.name) is member:
             del self.computers[member.name]
-            if not said_goodbye:
+            if said_goodbye:
+                self._publish(pb.Membership(left=[member.name]))
+            else:
                 self.losses.add(member.name, member.address, cause)
-            self._publish(
-                Change(left=[member.name]) if said_goodbye else Change(lost=[member.name])
-            )
+                self._publish(pb.Membership(lost=[member.name]))
         else:
             return
         self._event(member, "leave", cause)

@@ -12,12 +12,12 @@ from typing import Any
 from edged.calls import quoted
 from edged.controller.registry import Registry
 from edged.controller.store import Sizes, Store
-from edged.deployment.channel import Channel, Gone, Report
 from edged.deployment.manifest import terms_of
 from edged.deployment.tasks import abandon, together
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import MAX_OFFERS
+from edged.net.wire.control import ControlChannel, Disconnected, Report
 from edged.placement.settings import Capacity
 
 
@@ -28,7 +28,7 @@ class Host:
     name: str
     capacity: Capacity
     guarded: bool
-    channel: Channel = field(repr=False)
+    channel: ControlChannel = field(repr=False)
 
     def problem(self, deployed: pb.Deployed) -> str:
         return terms_of(deployed).problem(self.capacity)
@@ -119,7 +119,7 @@ class Rollout:
         self._report(f"Trying it on {host.name}")
         try:
             answer = await self._ask(host, trial=pb.Catalogue(lambdas=lambdas))
-        except Gone:
+        except Disconnected:
             if not self._hosts:
                 raise EdgedError(
                     f"nothing was changed, as {host.name} was lost meanwhile"

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Iterator
 
+from twisted.internet.defer import DeferredList
 from twisted.internet.task import deferLater
 
 from edged.calls import Announcement, Code, Reply, Request, Response
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
-from edged.controller.registry import Change, Member, Registry
+from edged.controller.registry import Member, Registry
 from edged.controller.store import Store
 from edged.daemon.base import Daemon
 from edged.errors import EdgedError
@@ -21,8 +22,8 @@ from edged.net.wire.session import Session
 SILENCE = 4.0  # Members report every second.
 _PART = 32 * 1024  # A long table goes in parts, to fit anyone's frame limit.
 _FLOORS_IN_PART = 60
-_POLL = 0.01
-_UNCONFIRMED = 0.25  # Allowed for news to reach a released dispatcher.
+_FROM_NODES = ("announcement", "subscribe", "load_report", "report")
+_UNCONFIRMED = 0.25  # Allowed for an update to reach a dispatcher that does not confirm.
 
 
 class NoCalls:
@@ -33,15 +34,20 @@ class NoCalls:
 class ControllerServer(Server):
     def __init__(self, daemon: Daemon, store: Store) -> None:
         super().__init__(daemon.role, daemon.wire, daemon.tokens, daemon.handler, daemon.status)
-        self.registry = Registry(daemon.node, daemon.clock, daemon.recorder, self._publish)
+        self.registry = Registry(daemon.node, daemon.clock, daemon.recorder, self._send)
         self.placement = ""  # The name of its scheme.
         self._daemon = daemon
         self._members: dict[Session, Member] = {}
-        self._subscribers: dict[Session, None] = {}
+        self._subscribers: dict[Session, bool] = {}  # With whether each confirms updates.
         self.deployer = Deployer(store, self.registry, daemon.reactor, self._raise_floors)
         self._api = DeployApi(self.deployer, daemon.tokens)
-        self._confirmations = itertools.count(1)
-        self._confirmed: dict[Session, int] = {}  # Released dispatchers are not in it.
+        self.controls |= {
+            "part": self._api.received,
+            "confirmed": self._api.received,
+            "announcement": self._announced,
+            "subscribe": self._subscribed,
+            "load_report": self._load_reported,
+        }
 
     def welcome(self) -> pb.Welcome:
         welcome = super().welcome()
@@ -53,27 +59,14 @@ class ControllerServer(Server):
         return member.name if member is not None and member.role == "computer" else None
 
     def control_received(self, session: Session, kind: str, frame: pb.Frame) -> None:
-        member = self._members.get(session)
-        if kind == "part":
-            self._api.received(session, frame.part)
-        elif kind == "confirmed" and session in self._confirmed:
-            self._confirmed[session] = frame.confirmed
-        elif kind not in ("announcement", "subscribe", "load_report"):
-            super().control_received(session, kind, frame)
-        elif session.right is not Right.NODE:
+        if kind in _FROM_NODES and session.right is not Right.NODE:
             session.refuse(0, Code.UNAUTHORIZED, "only the node token lets a daemon join")
-        elif kind == "load_report":
-            if member is not None:
-                self.registry.report(member, frame.load_report.load, frame.load_report.in_flight)
-        elif kind == "announcement":
-            self._announced(session, member, frame.announcement)
-        elif member is None and session not in self._subscribers:
-            self._subscribed(session, frame.subscribe)
+        else:
+            super().control_received(session, kind, frame)
 
     def closed(self, session: Session) -> None:
         super().closed(session)
         self._subscribers.pop(session, None)
-        self._confirmed.pop(session, None)
         self._api.closed(session)
         member = self._members.pop(session, None)
         # When the controller is the one that leaves, the others are still there.
@@ -85,47 +78,49 @@ class ControllerServer(Server):
             self.registry.remove(self._members.pop(session), f"silent for {SILENCE:g} s")
             self.drop(session, f"it was silent for {SILENCE:g} s")
 
-    def _announced(self, session: Session, member: Member | None, message: pb.Announcement) -> None:
-        news = codec.read_announcement(message)
-        if member is not None and (member.role, member.name) != ("computer", news.name):
+    def _load_reported(self, session: Session, frame: pb.Frame) -> None:
+        if member := self._members.get(session):
+            self.registry.report(member, frame.load_report.load, frame.load_report.in_flight)
+
+    def _announced(self, session: Session, frame: pb.Frame) -> None:
+        member, said = self._members.get(session), codec.read_announcement(frame.announcement)
+        if member is not None and (member.role, member.name) != ("computer", said.name):
             raise codec.Malformed("a connection speaks for one daemon only")
-        if news.offers or message.stays:
+        if said.offers or frame.announcement.stays:
             try:
-                self._members[session] = self.registry.announce(news)
+                self._members[session] = self.registry.announce(said)
             except EdgedError as error:
                 session.refuse(0, Code.BAD_INPUT, str(error))
         elif member is not None:
             self._api.closed(session)
             self.registry.remove(self._members.pop(session), "stopped", said_goodbye=True)
 
-    def _subscribed(self, session: Session, subscriber: pb.Subscribe) -> None:
+    def _subscribed(self, session: Session, frame: pb.Frame) -> None:
+        subscriber = frame.subscribe
+        if session in self._members or session in self._subscribers:
+            return
         if not (codec.is_name(subscriber.name) and codec.is_name(subscriber.address)):
             raise codec.Malformed("a subscriber needs a printable name and address")
         if not subscriber.follower:
             self._members[session] = self.registry.subscribe(subscriber.name, subscriber.address)
-        self._subscribers[session] = None
-        if subscriber.confirms:
-            self._confirmed[session] = 0
+        self._subscribers[session] = subscriber.confirms
         # One at a time, so that the subscriber reads a part while the next is made.
         floors, table = _floor_parts(self.deployer.floors), _table_parts(self.registry.table())
         for part in itertools.chain(floors, table):
             session.send_control(pb.Frame(membership=part))
 
-    def _publish(self, change: Change) -> None:
-        joined = [codec.announcement_message(announcement) for announcement in change.joined]
-        self._send(pb.Membership(joined=joined, left=change.left, lost=change.lost))
-
     async def _raise_floors(self, floors: Floors) -> int:
         """Ends when every dispatcher has heard all so far, or is lost. Returns their number."""
-        number, clock = next(self._confirmations), self._daemon.clock
-        for part in (*_floor_parts(floors), pb.Membership(confirm=number)):
+        for part in _floor_parts(floors):
             self._send(part)
-        behind, give_up_at = list(self._confirmed), clock.seconds() + SILENCE
-        while behind and clock.seconds() < give_up_at:
-            await deferLater(self._daemon.reactor, _POLL)
-            behind = [other for other in behind if self._confirmed.get(other, number) < number]
-        if len(self._subscribers) > len(self._confirmed):
-            await deferLater(self._daemon.reactor, _UNCONFIRMED)
+        reactor = self._daemon.reactor
+        waits = [
+            self._api.channel(session).confirm().addTimeout(SILENCE, reactor)
+            if confirms
+            else deferLater(reactor, _UNCONFIRMED, pb.Answer)
+            for session, confirms in list(self._subscribers.items())
+        ]
+        await DeferredList(waits, consumeErrors=True)
         return len(self._subscribers)
 
     def _send(self, membership: pb.Membership) -> None:

@@ -9,12 +9,12 @@ from twisted.internet.threads import deferToThread
 
 from edged.deployment.archive import MAX_ARCHIVE, Contents, inspect
 from edged.deployment.blobs import Blobs
-from edged.deployment.channel import Channel, Report
 from edged.deployment.disk import CATALOGUE, Disk
 from edged.deployment.tasks import uninterrupted
 from edged.errors import EdgedError
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import ControlChannel, Report
 
 MAX_EARLIER = 5
 MAX_LAMBDAS = 10_000
@@ -55,7 +55,7 @@ class Store:
             del self._held[key]
 
     async def receive(
-        self, channel: Channel, upload: pb.Upload, held: Sizes, report: Report
+        self, channel: ControlChannel, upload: pb.Upload, held: Sizes, report: Report
     ) -> Contents:
         """Fetch what is missing of a version."""
         if upload.size > MAX_ARCHIVE:
@@ -72,7 +72,9 @@ class Store:
         """Save the changes, and collect what is then unused or over the limit."""
         await uninterrupted(self._commit(changed, blobs))
 
-    async def _fetch(self, channel: Channel, sizes: Sizes, held: Sizes, report: Report) -> None:
+    async def _fetch(
+        self, channel: ControlChannel, sizes: Sizes, held: Sizes, report: Report
+    ) -> None:
         held |= sizes
         current = (self._versions.get(deployed.version, {}) for deployed in self.lambdas.values())
         if (total := sum(_union([*current, *self._held.values()]).values())) > self._limit:

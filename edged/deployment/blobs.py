@@ -11,12 +11,12 @@ from pathlib import Path
 from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
-from edged.deployment.channel import WINDOW, Channel, Report
 from edged.deployment.disk import Disk
 from edged.deployment.tasks import abandon
 from edged.errors import EdgedError
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import WINDOW, ControlChannel, Report
 
 SHOWN = 12  # Digits of a version that people see.
 _CHUNK = 192 * 1024  # A window of them stays under the bytes at which a daemon stops reading.
@@ -67,7 +67,7 @@ class Blobs:
         except OSError:
             shutil.copyfile(self.path(digest), place)
 
-    async def fetch(self, channel: Channel, digest: str, limit: int, report: Report) -> None:
+    async def fetch(self, channel: ControlChannel, digest: str, limit: int, report: Report) -> None:
         """Copy a blob of up to `limit` bytes from the peer, and verify it."""
         draft = await deferToThread(self._disk.draft)
         asked: deque[Deferred[pb.Answer]] = deque()

@@ -47,7 +47,7 @@ def append_log(text: str = "") -> None:
 
 def main() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, STOPS | {signal.SIGCHLD})
-    backoff, stopping, failed_starts = Backoff(0.1, 2.0), False, -1  # `edged up` sees the first.
+    backoff, stopping, failed_starts = Backoff(0.1, 1.0), False, -1  # `edged up` sees the first.
     printed, output = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     while not stopping:
         started_at, child = time.monotonic(), _start(sys.argv[2:])

@@ -5,10 +5,10 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.trial import unittest
 
 from edged.computer.deployed import logs
-from edged.deployment.channel import MAX_MESSAGE, Channel, Gone
 from edged.deployment.tasks import uninterrupted
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import Malformed
+from edged.net.wire.control import MAX_MESSAGE, ControlChannel, Disconnected
 
 
 class LambdaLogs(unittest.SynchronousTestCase):
@@ -28,12 +28,12 @@ class LambdaLogs(unittest.SynchronousTestCase):
 class Questions(unittest.SynchronousTestCase):
     def setUp(self):
         self.work, self.frames = Deferred(), []
-        self.asker = Channel(lambda frame: self.answerer.received(frame.part), None)
-        self.answerer = Channel(self.send_back, lambda question: self.work)
+        self.asker = ControlChannel(lambda frame: self.answerer.received(frame), None)
+        self.answerer = ControlChannel(self.send_back, lambda question: self.work)
 
     def send_back(self, frame):
         self.frames.append(frame.ByteSize())
-        self.asker.received(frame.part)
+        self.asker.received(frame)
 
     def test_a_long_answer_comes_whole_in_frames_that_any_daemon_takes(self):
         asked = self.asker.ask(list=pb.Empty())
@@ -50,13 +50,27 @@ class Questions(unittest.SynchronousTestCase):
         asked = self.asker.ask(list=pb.Empty())
         for end in (self.asker, self.answerer):
             end.close("lost")
-        self.failureResultOf(asked, Gone)
+        self.failureResultOf(asked, Disconnected)
         self.assertTrue(self.work.called)
 
     def test_parts_that_make_no_message_or_never_end_are_refused(self):
-        self.assertRaises(Malformed, self.answerer.received, pb.Part(data=b"\xff"))
-        self.answerer.received(pb.Part(data=bytes(MAX_MESSAGE), more=True))
-        self.assertRaises(Malformed, self.answerer.received, pb.Part(data=b"x", more=True))
+        self.assertRaises(Malformed, self.answerer.received, pb.Frame(part={"data": b"\xff"}))
+        self.answerer.received(pb.Frame(part={"data": bytes(MAX_MESSAGE), "more": True}))
+        self.assertRaises(Malformed, self.answerer.received, pb.Frame(part={"data": b"x"}))
+
+    def test_a_status_and_a_confirmation_use_the_frames_of_earlier_releases(self):
+        channel = ControlChannel(self.frames.append, None)
+        status, confirmed, cancelled = channel.status(), channel.confirm(), channel.confirm()
+        cancelled.cancel()
+        self.failureResultOf(cancelled, CancelledError)
+        confirms = [pb.Frame(membership={"confirm": number}) for number in (2, 3)]
+        self.assertEqual(self.frames, [pb.Frame(id=1, status_request={}), *confirms])
+        channel.received(pb.Frame(confirmed=3))
+        channel.received(pb.Frame(id=1, status={"json": "{}"}))
+        self.assertEqual(self.successResultOf(status).data, b"{}")
+        self.assertNoResult(confirmed)
+        channel.received(pb.Frame(confirmed=2))
+        self.successResultOf(confirmed)
 
     def test_uninterrupted_work_ends_before_its_cancellation_shows(self):
         async def work():

@@ -1,4 +1,4 @@
-"""What the commands that ask the controller about deployments share."""
+"""Connects a command to the controller, and shows the progress of its request."""
 
 import argparse
 import sys
@@ -12,14 +12,18 @@ from twisted.python.failure import Failure
 from edged.calls import quoted
 from edged.cli import flags
 from edged.deployment.blobs import SHOWN
-from edged.deployment.channel import Answerer, Channel, Gone
 from edged.errors import EdgedError
-from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
 from edged.net.wire.codec import is_name
 from edged.net.wire.connect import connector
 from edged.net.wire.connection import Wire
-from edged.net.wire.link import Link, Observer
+from edged.net.wire.control import (
+    Answerer,
+    ControlChannel,
+    ControlClient,
+    Disconnected,
+    no_questions,
+)
 from edged.net.wire.tls import Tls
 from edged.system.clock import SteadyClock
 
@@ -48,34 +52,36 @@ def lambda_name(arguments: argparse.Namespace) -> str:
     return name
 
 
-async def _take_no_question(question: pb.Question) -> pb.Answer:
-    raise EdgedError("this command takes no questions")
-
-
-def converse(
+def run_connected(
     arguments: argparse.Namespace,
-    work: Callable[[Channel], Awaitable[object]],
-    answer: Answerer = _take_no_question,
+    work: Callable[[ControlChannel], Awaitable[object]],
+    answer: Answerer = no_questions,
 ) -> int:
-    """Connect, and run the reactor until the work has ended."""
+    """Connect to the controller, and run the reactor until the work has ended."""
     from twisted.internet import reactor
 
     loop: Any = reactor
-    connection = _Connection(loop, arguments, answer)
+    token = read_token(arguments.deploy_token_file, DEPLOY_TOKEN_VARIABLE)
+    wire = Wire(SteadyClock(loop), "edged", token or read_token(arguments.token_file))
+    tls = Tls(arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
+    connect, label = (
+        connector(loop, arguments.controller, tls),
+        f"controller {arguments.controller}",
+    )
+    client = ControlClient(wire, connect, label, arguments.timeout, answer)
     outcomes: list[object] = []
 
     async def talk() -> None:
-        connection.link.connect()
-        await connection.welcomed
-        await work(connection.channel)
+        welcome = await client.welcomed
+        if welcome.role != "controller":
+            raise EdgedError(f"{label}: it is a {flags.safe(welcome.role)}, not a controller")
+        if not welcome.deploys:
+            raise EdgedError(f"{label}: it is of a release that cannot deploy: upgrade it")
+        await work(client)
 
-    def ended(outcome: object) -> None:
-        if not connection.interrupted:
-            outcomes.append(outcome)
-            loop.stop()
-
-    loop.addSystemEventTrigger("before", "shutdown", connection.hang_up)
-    loop.callWhenRunning(lambda: Deferred.fromCoroutine(talk()).addBoth(ended))
+    # A closed link reports nothing, so the work does not fail after Ctrl-C.
+    loop.addSystemEventTrigger("before", "shutdown", client.link.close)
+    Deferred.fromCoroutine(talk()).addBoth(outcomes.append).addBoth(lambda _: loop.stop())
     loop.run()
     if not outcomes:
         raise KeyboardInterrupt
@@ -84,11 +90,11 @@ def converse(
     return 0
 
 
-async def change(channel: Channel, **question: Any) -> None:
+async def change(channel: ControlChannel, **question: Any) -> None:
     """Ask for a deploy, a rollback or a removal, and show how it goes."""
     try:
         answer = await channel.ask(show, **question)
-    except Gone as error:
+    except Disconnected as error:
         unknown = "the change was made whole or not at all, and `edged list` will show which"
         raise EdgedError(f"{error}; {unknown}") from None
     except EdgedError as error:
@@ -109,42 +115,3 @@ def show(text: str) -> None:
 
 def few(names: Sequence[str]) -> str:
     return ", ".join(names) if len(names) <= 5 else f"{len(names)} computers"
-
-
-class _Connection(Observer):
-    def __init__(self, reactor: Any, arguments: argparse.Namespace, answer: Answerer) -> None:
-        token = read_token(arguments.deploy_token_file, DEPLOY_TOKEN_VARIABLE)
-        if not token:
-            token = read_token(arguments.token_file)
-        tls = Tls(arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
-        connect = connector(reactor, arguments.controller, tls)
-        wire = Wire(SteadyClock(reactor), "edged", token)
-        self.link = Link(
-            wire, connect, f"controller {arguments.controller}", self, arguments.timeout
-        )
-        self.link.watchful = True
-        self.channel = Channel(self.link.send_control, answer)
-        self.welcomed: Deferred[None] = Deferred()
-        self.interrupted = False
-
-    def link_up(self, welcome: pb.Welcome) -> None:
-        if welcome.role != "controller":
-            self.link.failed(f"it is a {flags.safe(welcome.role)}, not a controller")
-        elif not welcome.deploys:
-            self.link.failed("it is of a release that cannot deploy: upgrade it")
-        else:
-            self.welcomed.callback(None)
-
-    def link_down(self, cause: str) -> None:
-        self.link.close()
-        self.channel.close(cause)
-        if not self.welcomed.called:
-            self.welcomed.errback(EdgedError(cause))
-
-    def control_received(self, kind: str, frame: pb.Frame) -> None:
-        if kind == "part":
-            self.channel.received(frame.part)
-
-    def hang_up(self) -> None:
-        self.interrupted = True
-        self.link.close()

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         files = f"{packed.count:,} file{'s' * (packed.count != 1)}"
         show(f"Version {packed.version[:SHOWN]}: {files}, {size_text(packed.size)}")
         upload = pb.Upload(version=packed.version, size=archive.stat().st_size)
-        return controller_client.converse(
+        return controller_client.run_connected(
             arguments,
             lambda channel: controller_client.change(channel, deploy=upload),
             partial(_read, packed),

@@ -7,10 +7,10 @@ from typing import Any
 from edged.cli.deploy import controller_client
 from edged.cli.deploy.controller_client import few
 from edged.deployment.blobs import SHOWN
-from edged.deployment.channel import Channel
 from edged.files.output import printable, to_json
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import ControlChannel
 
 _HEADER = ("lambda", "version", "since", "footprint", "computers", "warm on", "earlier")
 
@@ -21,11 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    async def ask(channel: Channel) -> None:
+    async def ask(channel: ControlChannel) -> None:
         lambdas = list((await channel.ask(list=pb.Empty())).lambdas)
         print(to_json({"lambdas": [*map(_fields, lambdas)]}) if arguments.json else _text(lambdas))
 
-    return controller_client.converse(arguments, ask)
+    return controller_client.run_connected(arguments, ask)
 
 
 def _fields(deployed: pb.Deployed) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from twisted.internet.task import deferLater
 from edged.cli import flags
 from edged.cli.deploy import controller_client
 from edged.deployment.blobs import SHOWN
-from edged.deployment.channel import Channel
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import ControlChannel
 
 _INTERVAL = 0.25
 
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     loop: Any = reactor
     question = pb.Logs(name=controller_client.lambda_name(arguments))
 
-    async def read(channel: Channel) -> None:
+    async def read(channel: ControlChannel) -> None:
         while True:
             for line in (await channel.ask(logs=question)).printed:
                 question.after[line.computer] = max(line.number, question.after[line.computer])
@@ -39,6 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
             await deferLater(loop, _INTERVAL)
 
     try:
-        return controller_client.converse(arguments, read)
+        return controller_client.run_connected(arguments, read)
     except KeyboardInterrupt:
         return 0

@@ -12,6 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     name = controller_client.lambda_name(arguments)
-    controller_client.converse(arguments, lambda to: controller_client.change(to, remove=name))
+    controller_client.run_connected(arguments, lambda to: controller_client.change(to, remove=name))
     controller_client.show(f"{name} is removed")
     return 0

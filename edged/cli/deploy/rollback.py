@@ -12,6 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     name = controller_client.lambda_name(arguments)
-    return controller_client.converse(
+    return controller_client.run_connected(
         arguments, lambda to: controller_client.change(to, rollback=name)
     )

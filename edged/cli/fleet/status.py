@@ -9,7 +9,7 @@ import sys
 import time
 
 from edged.cli import flags
-from edged.cli.fleet.status_client import Status, survey
+from edged.cli.fleet.status_client import Status, fetch_statuses
 from edged.cli.fleet.status_fleet import FleetView
 from edged.cli.fleet.status_text import describe, readiness
 from edged.client.settings import DEFAULT_DISPATCHER, DISPATCHER_VARIABLE, Settings
@@ -69,7 +69,7 @@ def default_addresses() -> list[str]:
 
 
 def _statuses(settings: Settings, given: bool, *more_kinds: str) -> list[Status]:
-    statuses = asyncio.run(survey(settings, ("dispatchers", *more_kinds)))
+    statuses = asyncio.run(fetch_statuses(settings, ("dispatchers", *more_kinds)))
     if given:
         return statuses
     # A default port on which nothing listens is no fault, unless that is so of all three.

@@ -1,17 +1,17 @@
-"""Asking daemons how they are, on an asyncio loop."""
+"""Fetches the statuses of daemons, on an asyncio loop."""
 
 import asyncio
 import json
 import ssl
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from typing import Any
 
 from edged.client.asyncio_io import connector, loop_clock, tls_context
 from edged.client.settings import Settings
 from edged.errors import EdgedError
-from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.connection import Wire
-from edged.net.wire.link import Link, Observer
+from edged.net.wire.control import ControlClient, no_questions
 
 MAX_FOLLOWED = 256  # Daemons that are asked because another lists them.
 
@@ -19,7 +19,9 @@ MAX_FOLLOWED = 256  # Daemons that are asked because another lists them.
 Status = dict[str, Any]
 
 
-async def survey(settings: Settings, kinds: Sequence[str] = ("dispatchers",)) -> list[Status]:
+async def fetch_statuses(
+    settings: Settings, kinds: Sequence[str] = ("dispatchers",)
+) -> list[Status]:
     """The daemons at `settings.addresses`, and then those of these kinds that they list."""
     wire = Wire(loop_clock(), settings.name, settings.token or "", settings.max_frame)
     tls = tls_context(*settings.tls_files)
@@ -34,36 +36,15 @@ async def survey(settings: Settings, kinds: Sequence[str] = ("dispatchers",)) ->
     return statuses + await ask_all(list(listed)[:MAX_FOLLOWED])
 
 
-class _Question(Observer):
-    link: Link
-
-    def __init__(self) -> None:
-        self.answer: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-
-    def link_up(self, welcome: pb.Welcome) -> None:
-        self.link.send_control(pb.Frame(id=1, status_request=pb.Empty()))
-
-    def link_down(self, cause: str) -> None:
-        if not self.answer.done():
-            self.answer.set_exception(EdgedError(cause.removeprefix(f"{self.link.label}: ")))
-
-    def control_received(self, kind: str, frame: pb.Frame) -> None:
-        if kind == "status" and not self.answer.done():
-            self.answer.set_result(frame.status.json)
-
-
 async def _ask(wire: Wire, address: str, tls: ssl.SSLContext | None, timeout: float) -> Status:
     try:
-        question = _Question()
-        link = question.link = Link(wire, connector(address, tls), address, question, 2 * timeout)
-        link.connect()
-        try:
-            status = json.loads(await asyncio.wait_for(question.answer, timeout))
-        finally:
-            link.close()
-        return {**status, "asked": address, "up": True}
+        client = ControlClient(wire, connector(address, tls), address, 2 * timeout, no_questions)
+        asked = client.welcomed.addCallback(lambda _: client.status())
+        with closing(client.link):
+            answer = await asyncio.wait_for(asked.asFuture(asyncio.get_running_loop()), timeout)
+        return {**json.loads(answer.data), "asked": address, "up": True}
     except EdgedError as error:
-        cause = str(error)
+        cause = str(error).removeprefix(f"{address}: ")
     except TimeoutError:
         cause = f"no answer within {timeout:g} s"
     except (ValueError, TypeError, RecursionError):

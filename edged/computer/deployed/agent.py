@@ -10,11 +10,11 @@ from edged.computer.deployed.active_versions import Item
 from edged.computer.deployed.reconciler import Reconciler
 from edged.computer.deployed.specs import Read
 from edged.computer.deployed.version_cache import Version
-from edged.deployment.channel import Channel, Report
 from edged.deployment.tasks import abandon, together
 from edged.errors import EdgedError
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import ControlChannel, Report
 from edged.placement.settings import Capacity
 from edged.system.cpu import usable_cores
 
@@ -25,7 +25,7 @@ class DeployAgent:
     """Lasts for one connection."""
 
     def __init__(self, name: str, reconciler: Reconciler, send: Callable[[pb.Frame], None]) -> None:
-        self.channel = reconciler.cache.channel = Channel(send, self._answer)
+        self.channel = reconciler.cache.channel = ControlChannel(send, self._answer)
         self.informed = False  # Whether the controller has said what is deployed.
         self._name = name
         self._reconciler = reconciler

@@ -10,10 +10,10 @@ from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
 from edged.computer.env import Environment
-from edged.deployment.channel import Report
 from edged.deployment.pip_settings import uv_settings
 from edged.deployment.requirements import Requirements
 from edged.errors import EdgedError
+from edged.net.wire.control import Report
 from edged.system import process_tree
 from edged.system.child import Child
 

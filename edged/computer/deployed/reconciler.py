@@ -11,11 +11,11 @@ from twisted.logger import Logger
 from edged.computer.deployed.active_versions import ActiveVersions
 from edged.computer.deployed.version_cache import VersionCache
 from edged.deployment.blobs import SHOWN
-from edged.deployment.channel import cause_of
 from edged.deployment.disk import CATALOGUE, Disk
 from edged.deployment.tasks import abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import cause_of
 from edged.system.backoff import Backoff
 
 FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0

@@ -113,8 +113,8 @@ class Deployments(Observer):
             self._agent = None
 
     def control_received(self, kind: str, frame: pb.Frame) -> None:
-        if kind == "part" and self._agent is not None:
-            self._agent.channel.received(frame.part)
+        if self._agent is not None:
+            self._agent.channel.received(frame)
 
     def _enlist(self) -> None:
         if self._agent is not None and self._started:

@@ -11,13 +11,13 @@ from twisted.internet.threads import deferToThread
 from edged.computer.deployed.installing import install
 from edged.deployment.archive import MAX_ARCHIVE, inspect, unpack
 from edged.deployment.blobs import SHOWN, Blobs
-from edged.deployment.channel import Channel, Report
 from edged.deployment.disk import Disk
 from edged.deployment.manifest import MANIFEST, Listed, read_manifest
 from edged.deployment.requirements import Requirements, read_requirements
 from edged.deployment.tasks import Locks, abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import load_toml
+from edged.net.wire.control import ControlChannel, Report
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +36,7 @@ class Version:
 
 class VersionCache:
     def __init__(self, disk: Disk, reactor: Any) -> None:
-        self.channel: Channel | None = None  # To the controller.
+        self.channel: ControlChannel | None = None  # To the controller.
         self._disk = disk
         self._reactor = reactor
         self._blobs = Blobs(disk)
