@@ -19,6 +19,7 @@ _ZEROS = memoryview(bytes(64 * 2**20))
 class Processor:
     def __init__(self, config: ProcessorConfig, clock: Clock) -> None:
         self.config = config
+        self.now = clock.seconds
         self._clock = clock
         self._sampled_at = clock.seconds()
         self._schedule: Schedule[Job | None] = Schedule(
@@ -119,6 +120,10 @@ class SimulatedRunner(Runner):
         task = self.task(
             request.size, request.input, request.call_id or self._random.getrandbits(63)
         )
+        stall = self._config.stall
+        # It depends on the time, so that two executions of one call stall independently.
+        if stall.share and self._draw(request.call_id, self._processor.now()) < stall.share:
+            task.operations *= stall.factor
         installed = self._processor.config.memory
         if task.memory > installed:
             message = f"the call needs {task.memory} bytes of memory, of {installed:.0f} installed"
@@ -147,7 +152,11 @@ class SimulatedRunner(Runner):
         operations = config.operations(size) if stated is None else stated
         if call_id and self._log_noise:
             # The noise is the call's own: every computer with this seed finds the same.
-            digest = blake2b(b"%d/%d" % (self._salt, call_id), digest_size=6).digest()
-            operations *= math.exp(self._log_noise.inv_cdf((int.from_bytes(digest) + 0.5) / 2**48))
+            operations *= math.exp(self._log_noise.inv_cdf(self._draw(call_id)))
         memory, output = int(config.memory(size)), int(config.output(size))
         return Task(self._container, operations, memory, None, output)
+
+    def _draw(self, *keys: float) -> float:
+        """A random number between 0 and 1 that depends only on the seed and the keys."""
+        text = "/".join(map(str, (self._salt, *keys)))
+        return (int.from_bytes(blake2b(text.encode(), digest_size=6).digest()) + 0.5) / 2**48

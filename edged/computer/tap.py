@@ -81,6 +81,9 @@ class ComputerDaemon(Daemon):
             own = listed({name: stats.problem(now) for name, stats in lambdas.items()})
         return super().problem or own
 
+    def lambda_names(self) -> list[str]:
+        return list(self.computer.lanes)
+
     def takes_requests(self, name: str) -> bool | None:
         if stats := self.computer.lambdas.get(name):
             return stats.runner.offer.http or not stats.runner.offer.ready

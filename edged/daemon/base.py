@@ -95,6 +95,9 @@ class Daemon(Service):
         """Whether a lambda takes whole HTTP requests; None if there is none of that name."""
         return None
 
+    def lambda_names(self) -> list[str]:
+        return []
+
     def begin(self) -> None:
         """Start threads, processes, timers and outgoing connections."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
+from typing import TypeVar
 
 from edged.calls import (
     CODE_NAMES,
@@ -17,18 +18,22 @@ from edged.calls import (
 )
 from edged.calls.deadlines import Deadlines
 from edged.calls.metrics import CallMetrics
-from edged.calls.streams import StreamMonitor
 from edged.dispatcher import retries
 from edged.dispatcher.endpoint_health import Rank
 from edged.dispatcher.endpoint_table import EndpointTable
 from edged.dispatcher.forwarding import Forwarding
 from edged.dispatcher.health import StallWatch, judge
 from edged.dispatcher.pool import Pool
+from edged.dispatcher.retries import RETRY_RESERVE
+from edged.dispatcher.stages import STAGES
+from edged.dispatcher.stages.base import Handle, Stage
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
 _LONGEST_REPORTED_TIME = 1e6
+
+S = TypeVar("S", bound=Stage)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +46,9 @@ class Limits:
 
 
 class Dispatcher:
-    """A `Handler` for its clients and a `Host` for its policy. Computers come through `roster`."""
+    """A `Handler` for its clients and a `Host` for its policy. Computers join `endpoints`."""
+
+    handle: Handle  # The first stage that is in use, or else `forward`. Look it up for each call.
 
     def __init__(
         self,
@@ -57,8 +64,7 @@ class Dispatcher:
         self.random = random or Random()
         self.limits = limits or Limits()
         self.policy = make_policy(self)
-        self.endpoints = EndpointTable(self, self.policy)
-        self.router = self.endpoints.router
+        self.endpoints = EndpointTable(clock, self.policy)
         self.informed = True  # False while it may still learn of its first computers.
         self.draining = False
         self.bytes_in_flight = 0
@@ -69,21 +75,36 @@ class Dispatcher:
         self._deadlines: Deadlines[Forwarding] = Deadlines(clock)
         self._calls = self._deadlines.pending
         self._ids = call_ids()
-        self._budget = retries.RetryBudget(self.limits.retry_share)
+        self._budget = retries.Budget(self.limits.retry_share, RETRY_RESERVE, RETRY_RESERVE)
         self._watch = StallWatch(clock, self._calls, self._move)
+        self._stages = [kind(self) for kind in STAGES]
+        self.endpoints.observers += self._stages
+        self.link_stages()
 
     @property
     def in_flight(self) -> int:
         return len(self._calls)
 
-    def handle(self, request: Request, reply: Reply) -> Cancellable | None:
+    def stage(self, kind: type[S]) -> S:
+        return next(stage for stage in self._stages if isinstance(stage, kind))
+
+    def link_stages(self) -> None:
+        self.handle = self.forward
+        for stage in reversed(self._stages):
+            stage.next = self.handle
+            if stage.in_use:
+                self.handle = stage.handle
+
+    def forward(self, request: Request, reply: Reply) -> Cancellable | None:
         pool = self.endpoints.pools.get(request.name)
         if pool is None or self.draining:
             self._refuse(request, reply, self._cannot_serve(request.name))
             return None
         now = self._seconds()
         candidates = pool.candidates if now < pool.stale_at else pool.refresh(now)
-        if request.http is not None and len(pool.able(request)) < len(pool.members):
+        http = request.http
+        is_special = http is not None and (pool.takers or http.target or http.method != b"POST")
+        if is_special and len(pool.takers) < len(pool.members):
             candidates, _ = pool.fittest(now, request)
             if not candidates:
                 self._refuse(request, reply, _takes_no_requests(request.name, pool))
@@ -105,13 +126,10 @@ class Dispatcher:
         span = request.timeout or limits.timeout
         if span < pool.timeout and request.soft:
             span = pool.timeout
-        deadline = now + span
-        call = Forwarding(self, request, reply, pool, now, deadline)
-        if request.outlet is not None:
-            call.monitor = StreamMonitor(request, call, self._seconds, span)
+        call = Forwarding(self, request, reply, pool, now, span)
         self._calls[call] = None
-        if deadline < self._deadlines.due:
-            self._deadlines.wake_by(deadline)
+        if call.deadline < self._deadlines.due:
+            self._deadlines.wake_by(call.deadline)
         self.bytes_in_flight += request.size
         self._budget.calls += 1
         if self._watch.timer is None:
@@ -120,6 +138,21 @@ class Dispatcher:
         if computer is not None:
             self._send(call, computer, now)
         return None if call.reply is None else call
+
+    def has_room(self, size: int) -> bool:
+        """Whether it would be at most half full with one more call of this size."""
+        calls, held = len(self._calls) + 1, self.bytes_in_flight + size
+        return 2 * calls <= self.limits.calls and 2 * held <= self.limits.bytes
+
+    def copy(self, call: Forwarding, request: Request, reply: Reply) -> Forwarding:
+        """A hedge of a call that is under way, to be given to `attempt`."""
+        assert call.computer is not None
+        copy = Forwarding(self, request, reply, call.pool, call.arrival, call.span)
+        copy.tried = (*call.tried, call.computer)
+        call.hedged = copy.hedged = True
+        self._calls[copy] = None
+        self.bytes_in_flight += copy.size
+        return copy
 
     def check_quota(self, calls: int, held: int, request: Request) -> Response | None:
         """Refuse a client that has its share, given what it has in flight and a new input.
@@ -138,6 +171,8 @@ class Dispatcher:
         assert isinstance(call, Forwarding)
         now = self._seconds()
         if call.reply is not None and call.pool.may_take(computer, now, call.request, call.tried):
+            if call.pool.on_decided is not None:
+                call.pool.on_decided(call, computer, now)
             self._send(call, computer, now)
             return
         gone = Response(Code.UNAVAILABLE, message=f"{computer.name} has left")
@@ -145,7 +180,7 @@ class Dispatcher:
         if call.reply is None:
             return
         if candidates := self._untried(call, now, Rank.UNREACHABLE):
-            self._choose_again(call, candidates, now)
+            self.attempt(call, candidates, now)
         else:
             self._end(call, call.failure or gone)
 
@@ -155,14 +190,13 @@ class Dispatcher:
             self.abandon(call, Response(Code.UNAVAILABLE, message="the dispatcher is stopping"))
         self._deadlines.stop()
         self._watch.stop()
-        self.router.stop()
+        for stage in self._stages:
+            stage.stop()
 
     def _send(self, call: Forwarding, computer: Computer, now: float) -> None:
         call.computer = computer
         call.sent_at = now
         health = call.health = call.pool.members[computer]
-        if call.pool.policy is self.router:
-            call.cold = self.router.sent(call, computer, now)
         if not call.cold:  # The wait for a start is no silence.
             health.waiting[call] = None
         if not health.trusted:
@@ -170,6 +204,8 @@ class Dispatcher:
         computer.in_flight += 1
         request = call.request
         request.timeout = call.deadline - now if call.deadline > now else 1e-6
+        if call.outlet is not None:
+            request.outlet = call
         ticket = computer.link.handle(request, call.answered)
         if ticket is not None:  # Otherwise it is answered, and a retry may hold a ticket.
             call.ticket = ticket
@@ -186,7 +222,7 @@ class Dispatcher:
             and 0.0 <= response.backlog < _LONGEST_REPORTED_TIME
         ):
             _repair(response, delay, computer.load)
-        call.computer = call.ticket = call.reply = None
+        call.computer = call.ticket = call.reply = call.request.outlet = None
         if call.monitor is not None:
             call.monitor.close()
         del self._calls[call]
@@ -203,7 +239,7 @@ class Dispatcher:
                 call.sent_at,
                 self.name,
                 call.request.call_id,
-                len(call.tried) + 1,
+                call.number,
                 call.name,
                 computer.name,
                 call.size,
@@ -235,7 +271,7 @@ class Dispatcher:
         if response.suspect and call.failure is not None:
             response.final |= call.failure.suspect
         call.runs += response.final or retries.may_have_run(response)
-        if response.code in retries.MAY_SUCCEED_ELSEWHERE and not response.final:
+        if retries.may_succeed_elsewhere(response) and not call.hedged:
             if call.failure is None or retries.weight(response) >= retries.weight(call.failure):
                 call.failure = response
             # A cause in hand is worth more than the chance that a hopeless computer serves it.
@@ -244,7 +280,7 @@ class Dispatcher:
             # The calls of a computer that has gone only move: they cannot feed an overload.
             if candidates and (not retries.weight(response) or self._budget.spend()):
                 self.retries += 1
-                self._choose_again(call, candidates, now)
+                self.attempt(call, candidates, now)
                 return
             response = call.failure
         response.not_run = response.code is Code.UNAVAILABLE and not call.runs
@@ -255,24 +291,29 @@ class Dispatcher:
             return
         if (computer := call.computer) is not None:
             now = self._seconds()
-            self._withdraw(call, computer, response, now)
+            self._cancel_attempt(call, computer, response, now)
             if response.code is not Code.UNAVAILABLE:
                 judge(call, computer, response, now)
         response.final = call.first_byte() is not None
         self._end(call, response)
 
-    def _move(self, call: Forwarding) -> None:
-        """Take a call out of a stalled queue. It may have started there after all."""
-        now = self._seconds()
-        if call.computer is None or not call.may_run_twice or call.runs + 1 >= self.limits.runs:
-            return
-        if candidates := self._untried(call, now, Rank.UNTRIED):
-            self._withdraw(call, call.computer, Response(Code.CANCELLED), now)
-            call.runs += 1
-            self.retries += 1
-            self._choose_again(call, candidates, now)
+    def _move(self, call: Forwarding, is_safe: Callable[[Candidates], bool]) -> bool:
+        """Take a call from a stalled computer, if it may run twice and another can take it."""
+        now, computer = self._seconds(), call.computer
+        if not (computer and call.may_run_twice) or call.runs + 1 >= self.limits.runs:
+            return False
+        others = tuple(c for c in self._untried(call, now, Rank.UNTRIED) if c is not computer)
+        if call.hedged or not (others and is_safe(others)):
+            return False
+        self._cancel_attempt(call, computer, Response(Code.CANCELLED), now)
+        call.runs += 1
+        self.retries += 1
+        self.attempt(call, others, now)
+        return True
 
-    def _withdraw(self, call: Forwarding, computer: Computer, cause: Response, now: float) -> None:
+    def _cancel_attempt(
+        self, call: Forwarding, computer: Computer, cause: Response, now: float
+    ) -> None:
         if call.ticket is not None:
             call.ticket.cancel()
         self._close_attempt(call, computer, cause, now)
@@ -292,7 +333,7 @@ class Dispatcher:
                 call.sent_at,
                 self.name,
                 call.request.call_id,
-                len(call.tried),
+                call.number,
                 call.name,
                 computer.name,
                 call.size,
@@ -317,21 +358,24 @@ class Dispatcher:
         candidates, rank = call.pool.fittest(now, call.request, call.tried)
         return candidates if rank <= worst else ()
 
-    def _choose_again(self, call: Forwarding, candidates: Candidates, now: float) -> None:
+    def attempt(self, call: Forwarding, candidates: Candidates, now: float) -> None:
+        """Let the policy choose again, for a retry or a hedge."""
+        call.number, call.cold = len(call.tried) + 1, False
         call.estimated_latency = call.estimated_processing_time = call.memo = None
         computer = call.pool.policy.choose(call, candidates, now)
         if computer is not None:
             self._send(call, computer, now)
 
     def _end(self, call: Forwarding, failure: Response) -> None:
-        reply, call.reply = call.reply, None
+        reply, call.reply, call.request.outlet, call.failure = call.reply, None, None, failure
         assert reply is not None
         if call.monitor is not None:
             call.monitor.close()
         del self._calls[call]
         self.bytes_in_flight -= call.size
         failure.loss = None  # It described our connection, not the caller's.
-        self.outcomes.failed(call.name, failure.code)
+        if not call.hedged:  # The other copy decides how the call ends.
+            self.outcomes.failed(call.name, failure.code)
         reply(failure)
 
     def _refuse(self, request: Request, reply: Reply, response: Response) -> None:

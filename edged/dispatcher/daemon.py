@@ -23,6 +23,8 @@ from edged.dispatcher.processes import (
     Leader,
     add,
 )
+from edged.dispatcher.stages.hedging import Hedging
+from edged.dispatcher.stages.placement import Placement
 from edged.dispatcher.table import TableFile
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
@@ -67,7 +69,9 @@ class DispatcherDaemon(Daemon):
         )
         self.membership.on_change = self._membership_changed
         caller = f"{self.node} ({os.getpid()})" if self._follows else self.node
-        self._sync = DispatcherSync(caller, self.dispatcher.router, self.membership.is_unlinked)
+        self._sync = DispatcherSync(
+            caller, self.dispatcher.stage(Placement).router, self.membership.is_unlinked
+        )
         self.membership.on_warmth = self._sync.heard
         for address in options.computers:
             self.membership.add_fixed(address)
@@ -108,6 +112,9 @@ class DispatcherDaemon(Daemon):
 
     def takes_requests(self, name: str) -> bool | None:
         return self.dispatcher.endpoints.takes_requests(name)
+
+    def lambda_names(self) -> list[str]:
+        return list(self.dispatcher.endpoints.pools)
 
     def privilegedStartService(self) -> None:
         self._processes.prepare()
@@ -171,6 +178,7 @@ class DispatcherDaemon(Daemon):
             "load": self.load,
             **dispatcher.outcomes.counters(),
             "retries": dispatcher.retries,
+            "hedges": dispatcher.stage(Hedging).hedges,
             "busy": {c.name: c.in_flight for c in described if c.in_flight},
         }
 
@@ -187,7 +195,7 @@ class DispatcherDaemon(Daemon):
                 name for name in computer.offers if endpoints.pools[name].is_ejected(computer, now)
             ],
             "unready": [name for name, offer in computer.offers.items() if not offer.ready],
-            "warm": self.dispatcher.router.index.warm_on(computer.name),
+            "warm": self.dispatcher.stage(Placement).router.index.warm_on(computer.name),
             "cause": remote.cause if remote and remote.down else "",
             "load": computer.load,
             "estimates": self.dispatcher.policy.describe(computer, now),

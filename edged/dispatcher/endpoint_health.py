@@ -1,16 +1,18 @@
-"""What one dispatcher has seen of one lambda on one computer."""
+"""The health of one lambda on one computer, as one dispatcher has seen it."""
 
 from enum import IntEnum
 from math import inf
 from typing import Any
 
 from edged.calls import Offer
+from edged.system.backoff import Backoff
 
-STRIKES = 3
+FAILURES_TO_EJECT = 3
 FIRST_EJECTION = 1.0
 LONGEST_EJECTION = 16.0
-# A trial after a refusal or a hang can cost a call, so these are counted in the others' successes.
-SIT_OUTS = (2, 16, 128)
+# After a refusal or a hang a trial can cost a call, so the next one waits for so many successes
+# on other computers. From the second level on, the computer counts as ejected.
+DIVERTED_CALLS = (2, 16, 128)
 _UNPROVEN_CALLS = 2
 
 
@@ -27,20 +29,9 @@ class Rank(IntEnum):
 
 class EndpointHealth:
     __slots__ = (
-        "answered_at",
-        "back_after",
-        "delay",
-        "ejected_until",
-        "level",
-        "offer",
-        "period",
-        "ranked",
-        "refusals",
-        "sat_out_at",
-        "stalled",
-        "strikes",
-        "trusted",
-        "waiting",
+        *("answered_at", "delay", "offer", "ranked", "stalled", "trusted", "waiting"),
+        *("_backoff", "ejected_until", "failures"),
+        *("back_after", "diverted_at", "level", "refusals"),
     )
 
     def __init__(self, offer: Offer) -> None:
@@ -55,32 +46,32 @@ class EndpointHealth:
     def clear(self) -> None:
         self.trusted = True
         self.stalled = False
-        self.strikes = self.refusals = 0  # Since its last success.
-        self.ejected_until = self.sat_out_at = -inf
-        self.period = FIRST_EJECTION
-        self.level = -1  # Its place in SIT_OUTS.
-        self.back_after = 0  # The pool's count of successes at which it has sat out.
+        self.failures = self.refusals = 0  # Since its last success.
+        self.ejected_until = self.diverted_at = -inf
+        self._backoff: Backoff | None = None  # Made when needed, since a fleet has very many.
+        self.level = -1  # Its place in DIVERTED_CALLS.
+        self.back_after = 0  # The pool's count of successes at which it is due a trial.
 
     @property
     def proven(self) -> bool:
         return self.answered_at > -inf
 
-    def strike(self, now: float) -> bool:
-        """Whether this sets it aside."""
+    def count_failure(self, now: float) -> bool:
+        """Whether this failure ejects it."""
         self.trusted = False
-        self.strikes += 1
-        # The strikes stay, so one more failure sets it aside again.
-        if self.strikes < STRIKES or now < self.ejected_until:
+        self.failures += 1
+        # The count stays, so one more failure ejects it again.
+        if self.failures < FAILURES_TO_EJECT or now < self.ejected_until:
             return False
-        self.ejected_until = now + self.period
-        self.period = min(2 * self.period, LONGEST_EJECTION)
+        self._backoff = self._backoff or Backoff(FIRST_EJECTION, LONGEST_EJECTION)
+        self.ejected_until = now + self._backoff.next()
         return True
 
-    def sit_out(self, level: int, successes: int, now: float) -> None:
+    def divert(self, level: int, successes: int, now: float) -> None:
         self.trusted = False
-        self.level = min(level, len(SIT_OUTS) - 1)
-        self.back_after = successes + SIT_OUTS[self.level]
-        self.sat_out_at = now
+        self.level = min(level, len(DIVERTED_CALLS) - 1)
+        self.back_after = successes + DIVERTED_CALLS[self.level]
+        self.diverted_at = now
 
     def is_ejected(self, successes: int, now: float) -> bool:
         return now < self.ejected_until or (self.level > 0 and successes < self.back_after)
@@ -92,7 +83,7 @@ class EndpointHealth:
             return Rank.FIT
         if self.stalled and self.waiting:
             return Rank.UNFIT
-        if self.level >= 0 or self.strikes >= STRIKES:
+        if self.level >= 0 or self.failures >= FAILURES_TO_EJECT:
             # A trial is one call at a time.
             if self.waiting or successes < self.back_after or now < self.ejected_until:
                 return Rank.UNFIT if self.level > 0 else Rank.DOUBTED

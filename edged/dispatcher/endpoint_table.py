@@ -6,22 +6,30 @@ from typing import NamedTuple
 
 from edged.calls import Handler, Offer
 from edged.dispatcher.pool import Pool
-from edged.placement.router import Router
-from edged.policies.base import Computer, Host, Policy
+from edged.policies.base import Computer, Policy
+from edged.system.clock import Clock
 
 LAPSE_TIME = 600.0  # For which a lambda whose computers have gone is expected back.
 _MAX_LAPSED = 1024
 
 
 class _Lapse(NamedTuple):
-    """The going of a lambda's last computer."""
+    """When a lambda lost its last computer."""
 
     time: float
     http: bool
 
 
+class TableObserver:
+    def pool_changed(self, name: str, pool: Pool) -> None:
+        """A computer has made, changed or dropped its offer of a lambda."""
+
+    def computer_removed(self, computer: Computer, now: float) -> None:
+        """A computer has left, and has no attempt under way."""
+
+
 class EndpointTable:
-    def __init__(self, host: Host, policy: Policy) -> None:
+    def __init__(self, clock: Clock, policy: Policy) -> None:
         self.computers: dict[str, Computer] = {}
         self.pools: dict[str, Pool] = {}
         self.unreachable: set[Computer] = set()
@@ -29,8 +37,8 @@ class EndpointTable:
         # What clients must know: which lambdas opt out of retries, or have a timeout of their own.
         self.notices: dict[str, Offer] = {}
         self._lapsed: dict[str, _Lapse] = {}
-        self.router = Router(host, policy, self.computers)
-        self._clock = host.clock
+        self.observers: list[TableObserver] = []
+        self._clock = clock
         self._policy = policy
         self._free_indexes: list[int] = []
 
@@ -45,7 +53,7 @@ class EndpointTable:
             index = self._free_indexes.pop() if self._free_indexes else in_use
             computer = self.computers[name] = Computer(name, index, link)
         computer.link, computer.hops = link, hops
-        if not isinstance(offers, dict):  # A dict is kept, so that the lab's rosters share it.
+        if not isinstance(offers, dict):  # A dict is kept, so that the lab's tables share it.
             offers = {offer.name: offer for offer in offers}
         self._set_offers(computer, offers)
         if is_new:
@@ -65,7 +73,8 @@ class EndpointTable:
         if computer.in_flight == 0 and computer in self.leaving:
             self.leaving.remove(computer)
             self._policy.removed(computer, self._clock.seconds())
-            self.router.removed(computer, self._clock.seconds())
+            for observer in self.observers:
+                observer.computer_removed(computer, self._clock.seconds())
             self._free_indexes.append(computer.index)
 
     def set_reachable(self, name: str, reachable: bool) -> None:
@@ -94,7 +103,7 @@ class EndpointTable:
     def _set_offers(self, computer: Computer, offers: dict[str, Offer]) -> None:
         for name in computer.offers.keys() - offers.keys():
             self.pools[name].remove(computer)
-            self._update_notice(name)
+            self._pool_changed(name)
             if not self.pools[name].members:
                 del self.pools[name]
                 self._lapsed.pop(name, None)
@@ -105,15 +114,15 @@ class EndpointTable:
         for name, offer in offers.items():
             if name not in self.pools:
                 self.pools[name] = Pool(self.unreachable, self._policy)
-            if offer.revision:
-                self.pools[name].policy = self.router
             if computer.offers.get(name) != offer:
                 self.pools[name].add(computer, offer)
-                self._update_notice(name)
+                self._pool_changed(name)
         computer.offers = offers
 
-    def _update_notice(self, name: str) -> None:
+    def _pool_changed(self, name: str) -> None:
         pool = self.pools[name]
+        for observer in self.observers:
+            observer.pool_changed(name, pool)
         if pool.no_retry or pool.timeout:
             self.notices[name] = Offer(name, retry=not pool.no_retry, timeout=pool.timeout)
         else:

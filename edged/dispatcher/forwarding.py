@@ -1,8 +1,9 @@
 """A call's state on its way through a dispatcher."""
 
+from dataclasses import replace
 from typing import Protocol
 
-from edged.calls import OK, Code, Reply, Request, Response
+from edged.calls import OK, Buffer, Code, Reply, Request, Response, Source
 from edged.calls.deadlines import nobody, withdrawal
 from edged.calls.streams import StreamMonitor
 from edged.dispatcher.endpoint_health import EndpointHealth
@@ -22,21 +23,12 @@ class Forwarder(Protocol):
 
 
 class Forwarding(Call):
+    """It is also the call's `Outlet`, so that only a stream that begins needs a monitor."""
+
     __slots__ = (
-        "arrival",
-        "cold",
-        "computer",
-        "deadline",
-        "failure",
-        "forwarder",
-        "health",
-        "monitor",
-        "pool",
-        "reply",
-        "runs",
-        "sent_at",
-        "ticket",
-        "tried",
+        *("arrival", "deadline", "forwarder", "monitor", "outlet", "pool", "reply", "span"),
+        *("computer", "health", "number", "sent_at", "ticket"),
+        *("failure", "hedged", "runs", "tried"),
     )
 
     health: EndpointHealth  # Of the latest attempt's computer.
@@ -48,7 +40,7 @@ class Forwarding(Call):
         reply: Reply,
         pool: Pool,
         now: float,
-        deadline: float,
+        span: float,
     ) -> None:
         self.name = request.name
         self.size = request.size
@@ -58,14 +50,18 @@ class Forwarding(Call):
         self.reply: Reply | None = reply  # None once the call has ended.
         self.pool = pool
         self.arrival = now
-        self.deadline = deadline
+        self.span = span
+        self.deadline = now + span
+        self.outlet = request.outlet
         self.computer: Computer | None = None  # Where an attempt is under way.
-        self.cold = False  # The attempt waits for its lambda to start.
+        self.number = 1  # Of the latest attempt.
+        self.cold = False
+        self.hedged = False  # Another copy is under way, so this one is not retried or moved.
         self.ticket: Cancellable | None = None
         self.sent_at = 0.0
         self.tried: Candidates = ()
         self.runs = 0  # Attempts that may have run.
-        self.failure: Response | None = None  # The most telling so far.
+        self.failure: Response | None = None  # The most informative so far.
         self.monitor: StreamMonitor | None = None
 
     @property
@@ -75,6 +71,23 @@ class Forwarding(Call):
     def first_byte(self) -> float | None:
         opened_at = self.monitor.opened_at if self.monitor else None
         return None if opened_at is None else opened_at - self.sent_at
+
+    def take_over(self, other: "Forwarding") -> None:
+        """The other copy of a hedged call has failed, and this one goes on as an ordinary call."""
+        self.hedged, self.runs = False, self.runs + other.runs
+        tried = dict.fromkeys(self.tried + other.tried)
+        self.tried = tuple(each for each in tried if each is not self.computer)
+
+    def open(self, head: Response, source: Source) -> None:
+        if self.reply is None:
+            return
+        outer = replace(self.request, outlet=self.outlet)
+        self.monitor = StreamMonitor(outer, self, self.forwarder.clock.seconds, self.span)
+        self.monitor.open(head, source)
+
+    def write(self, chunk: Buffer) -> None:
+        if self.monitor is not None:
+            self.monitor.write(chunk)
 
     def answered(self, response: Response) -> None:
         if response.code is OK:

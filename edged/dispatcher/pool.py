@@ -1,17 +1,17 @@
 """The computers that offer one lambda, and which of them are fit to be called.
 
-A refusal or a hang may be the input's doing. So it never ends a computer's calls by itself: it
-sends the next few elsewhere, and only successes there, and another failure here, make a case.
+A refusal or a hang may be the input's fault, so one of them only diverts the next few calls. The
+computer is ejected if those succeed elsewhere and it then fails again.
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from math import inf, log
 
 from edged.calls import Offer, Request
 from edged.calls.failures import FailureTracker
-from edged.dispatcher.endpoint_health import SIT_OUTS, EndpointHealth, Rank
-from edged.policies.base import Candidates, Computer, Policy
+from edged.dispatcher.endpoint_health import DIVERTED_CALLS, EndpointHealth, Rank
+from edged.policies.base import Call, Candidates, Computer, Policy
 
 _SLOW = 4.0  # Times its usual delay, for which a computer must be silent to be taken for hung.
 _CHANCE = 1e-4  # That callers' bad inputs alone make a run of refusals which raises a doubt.
@@ -20,11 +20,13 @@ _MEMORY = 20  # Successes over which the share of bad inputs is taken.
 
 class Pool:
     def __init__(self, unreachable: Collection[Computer], policy: Policy) -> None:
-        self.policy = policy  # The router, once the lambda is deployed.
+        self.policy = policy  # A stage may put its own in front, and hear of `Host.decide`.
+        self.on_decided: Callable[[Call, Computer, float], None] | None = None
         self.members: dict[Computer, EndpointHealth] = {}
-        self.takers: dict[Computer, None] = {}  # Of whole HTTP requests.
+        self.takers: dict[Computer, None] = {}  # The members that take whole HTTP requests.
         self.ready = 0  # How many members have a live worker.
         self.no_retry = 0  # How many members opt out of retries.
+        self.hedge = self.deployed = 0  # How many ask for hedging, and how many were deployed to.
         self.timeout = 0.0  # The longest that a member allows a soft deadline.
         self.candidates: Candidates = ()
         self.stale_at = -inf  # When `refresh` is due.
@@ -33,7 +35,7 @@ class Pool:
         self._timeouts: Counter[float] = Counter()
         self._best = Rank.FIT  # Of the candidates.
         self._successes = 0
-        self._review_after = 0  # Successes, after which someone has sat out.
+        self._review_after = 0  # Successes, after which a diverted member is due a trial.
         self._last_served: EndpointHealth | None = None
         self._last_delay = 0.0
         self._bad_inputs = 0.0  # Lately, as of `_bad_inputs_after` successes.
@@ -108,9 +110,13 @@ class Pool:
     def is_served(self) -> bool:
         return any(s.offer.ready and c not in self._unreachable for c, s in self.members.items())
 
+    def usual_delay(self, health: EndpointHealth) -> float:
+        """A newcomer is measured by the latest member to answer."""
+        return health.delay or (self._last_served.delay if self._last_served else 0.0)
+
     def patience(self, health: EndpointHealth) -> float:
-        """For how long silence is ordinary. A newcomer is measured by the latest to answer."""
-        usual = health.delay or (self._last_served.delay if self._last_served else 0.0)
+        """For how long silence is ordinary."""
+        usual = self.usual_delay(health)
         # What was warm may have been evicted while the call was on its way.
         return usual and _SLOW * (usual + health.offer.start_up)
 
@@ -124,15 +130,15 @@ class Pool:
         if self._successes == self._review_after:
             self.stale_at = -inf
         if not health.trusted:
-            self._forgive(health)
+            self._restore(health)
 
-    def began_answer(self, health: EndpointHealth, now: float) -> None:
-        """A stream's first byte shows life, but clears no record: the stream may yet break."""
+    def showed_life(self, health: EndpointHealth, now: float) -> None:
+        """A stream's first byte or a 4xx answer ends a stall, but clears no earlier failure."""
         health.answered_at, health.stalled = now, False
         self.review(health, now)
 
     def failed(self, health: EndpointHealth, now: float) -> None:
-        if health.strike(now):
+        if health.count_failure(now):
             self.stale_at = -inf
 
     def refused(self, health: EndpointHealth, now: float) -> None:
@@ -141,7 +147,7 @@ class Pool:
         health.refusals += 1
         excess = health.refusals - self._too_many(health)
         if excess >= 0 and self._successes >= health.back_after:
-            health.sit_out(min(health.level + 1, excess), self._successes, now)
+            health.divert(min(health.level + 1, excess), self._successes, now)
             self.stale_at = -inf
 
     def hung(self, health: EndpointHealth, sent_at: float, now: float, waited: float = inf) -> None:
@@ -151,16 +157,23 @@ class Pool:
             level = max(0, health.level)
         elif health.level < 0:
             level = 0 if health.proven else 1
-        elif served is not None and served.answered_at > min(sent_at, health.sat_out_at):
-            level = len(SIT_OUTS) - 1
+        elif served is not None and served.answered_at > min(sent_at, health.diverted_at):
+            level = len(DIVERTED_CALLS) - 1
         else:
             level = health.level
-        health.sit_out(level, self._successes, now)
+        health.divert(level, self._successes, now)
         self.stale_at = -inf
 
     def stall(self, health: EndpointHealth, now: float) -> None:
         health.stalled, health.trusted = True, False
         self.review(health, now)
+
+    def probe(self, computer: Computer, now: float) -> None:
+        """Send the next call to this member, although the policy may be avoiding it."""
+        if computer in self.refresh(now):
+            self.candidates = (computer,)
+            health = self.members[computer]
+            health.trusted, health.ranked = False, Rank.DOUBTED  # So that call ends the probe.
 
     def able(self, request: Request | None) -> Collection[Computer]:
         """No part of an HTTP request may be lost on the way to a lambda that would read it."""
@@ -169,7 +182,7 @@ class Pool:
             return self.takers
         return self.members
 
-    def _forgive(self, health: EndpointHealth) -> None:
+    def _restore(self, health: EndpointHealth) -> None:
         if health.refusals:  # It can accept, so these were the callers' fault.
             run = min(health.refusals, self._too_many(health))
             self._bad_inputs = self._recent_bad_inputs() + run
@@ -190,6 +203,8 @@ class Pool:
     def _count(self, offer: Offer, change: int) -> None:
         self.ready += change * offer.ready
         self.no_retry += change * (not offer.retry)
+        self.hedge += change * offer.hedge
+        self.deployed += change * bool(offer.revision)
         if offer.timeout:
             self._timeouts += Counter({offer.timeout: change})
             self.timeout = max(self._timeouts, default=0.0)

@@ -4,7 +4,11 @@ from edged.calls import Code, Loss, Response
 
 MAX_ATTEMPTS = 10
 RETRY_RESERVE = 200.0
-MAY_SUCCEED_ELSEWHERE = {Code.FAILED, Code.OVERLOADED, Code.UNAVAILABLE, Code.UNKNOWN_LAMBDA}
+_PASSING = {Code.FAILED, Code.OVERLOADED, Code.UNAVAILABLE, Code.UNKNOWN_LAMBDA}
+
+
+def may_succeed_elsewhere(failure: Response) -> bool:
+    return failure.code in _PASSING and not failure.final
 
 
 def may_have_run(failure: Response) -> bool:
@@ -19,20 +23,20 @@ def weight(failure: Response) -> int:
     return 1 if failure.code is Code.OVERLOADED else 0
 
 
-class RetryBudget:
-    """Keeps retries from multiplying an overload."""
+class Budget:
+    """Limits retries or hedges to a share of the calls, so that they cannot feed an overload."""
 
-    __slots__ = ("_left", "_share", "calls")
+    __slots__ = ("_left", "_reserve", "_share", "calls")
 
-    def __init__(self, share: float) -> None:
+    def __init__(self, share: float, reserve: float, left: float) -> None:
         self.calls = 0  # Since it was last topped up.
-        self._share = share
-        self._left = RETRY_RESERVE
+        self._share, self._reserve, self._left = share, reserve, left
+
+    def allows(self) -> bool:
+        self._left, self.calls = min(self._reserve, self._left + self.calls * self._share), 0
+        return self._left >= 1.0
 
     def spend(self) -> bool:
-        self._left = min(RETRY_RESERVE, self._left + self.calls * self._share)
-        self.calls = 0
-        if self._left < 1.0:
-            return False
-        self._left -= 1.0
-        return True
+        allowed = self.allows()
+        self._left -= allowed
+        return allowed

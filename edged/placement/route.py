@@ -13,6 +13,7 @@ from edged.policies.base import Call, Candidates, Computer
 
 LOAD_TIME = 5.0  # Over which the load is averaged, unless calls are long.
 _SMOOTHING = 0.2
+_FIRST_GUESS = 0.01  # The service time that is assumed before any answer, as the policy does.
 _UNHEARD = Site("")
 
 
@@ -39,7 +40,9 @@ class Route:
         self.starting: Candidates = ()  # Or waiting for room.
         self.service_time = 0.0
         self.stale = True
-        self.load = self.load_at = 0.0
+        self.load = self.load_at = self.called_at = 0.0
+        self.calls = 0  # Since the last report.
+        self.held: dict[Call, Candidates] = {}  # At the dispatcher, the oldest first.
         self._index = index
         self._distances = distances
         self._running = running
@@ -61,12 +64,23 @@ class Route:
         if queue is None:
             return 0.0
         cores, service_time = computer.offers[self.name].cores, self.service_time
-        if not service_time and queue.ours and computer in self._warm_since:
-            service_time = now - max(next(iter(queue.ours.values())), self._warm_since[computer])
-        work = (len(queue.ours) + 1 - cores) * service_time / cores
+        if not service_time and queue.ours:  # The oldest call has taken at least so long.
+            began = max(next(iter(queue.ours.values())), self._warm_since.get(computer, now))
+            service_time = max(now - began, _FIRST_GUESS)
+        held = len(self.held) / (len(self.warm) + len(self.starting) or 1)
+        work = (len(queue.ours) + held + 1 - cores) * service_time / cores
         if queue.others:
             work += max(0.0, queue.others * service_time / cores - (now - queue.answered_at))
         return work if work > 0.0 else 0.0
+
+    def is_worth_holding(self, chosen: Candidates) -> bool:
+        """Whether a call would queue on these, while another computer has memory free for it."""
+        return all(
+            self.in_flight(each) >= each.offers[self.name].workers for each in chosen
+        ) and any(
+            self.name not in (site := self.site(each)).held and site.free >= self.footprint
+            for each in self.candidates
+        )
 
     def site(self, computer: Computer) -> Site:
         return self._index.sites.get(computer.name, _UNHEARD)
@@ -115,11 +129,17 @@ class Route:
         queue.ours[call] = now
 
     def ended(self, call: Call, computer: Computer, answer: Response | None, now: float) -> None:
+        if answer is not None:
+            took, usual = answer.service_time or 1e-9, self.service_time
+            self.service_time = usual = usual + (took - usual) * _SMOOTHING if usual else took
+            if offer := computer.offers.get(self.name):
+                span = 4 * usual if 4 * usual > LOAD_TIME else LOAD_TIME
+                faded = self.load * math.exp((self.load_at - now) / span)
+                self.load, self.load_at = faded + took / offer.cores / span, now
         queue = self._queues.get(computer)
         if queue is None or queue.ours.pop(call, None) is None:
             return
         if answer is not None:
-            self._learn(computer, answer.service_time, now)
             queue.others, queue.answered_at = max(0, answer.peers - len(queue.ours)), now
         if not queue.ours:
             self._running[computer] -= self.footprint
@@ -134,9 +154,3 @@ class Route:
 
     def load_now(self, now: float) -> float:
         return self.load * math.exp((self.load_at - now) / max(LOAD_TIME, 4 * self.service_time))
-
-    def _learn(self, computer: Computer, took: float, now: float) -> None:
-        self.service_time += (took - self.service_time) * (_SMOOTHING if self.service_time else 1.0)
-        if offer := computer.offers.get(self.name):
-            share = took / offer.cores / max(LOAD_TIME, 4 * self.service_time)
-            self.load, self.load_at = self.load_now(now) + share, now

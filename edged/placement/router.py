@@ -1,4 +1,8 @@
-"""The dispatcher's side: it narrows a policy's choice to what is warm, and reports demand."""
+"""Placement in a dispatcher: it narrows a policy's choice to what is warm, and reports demand.
+
+Until a lambda's first answer, nobody knows whether a burst of its calls is worth more starts. So
+the calls that would only queue are held here, and are routed again as that becomes clear.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -11,9 +15,10 @@ from edged.placement.scheme import Scheme
 from edged.placement.updates import Held, Report, Use, Warmth
 from edged.placement.warm_index import WarmIndex
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
-from edged.system.clock import Cancellable
+from edged.system.clock import Cancellable, Ticker
 
 REPORT_INTERVAL = 1.0
+_RELEASE_INTERVAL = 0.01
 _SPARE_ROUTES = 1024  # Of lambdas that may have been removed.
 
 
@@ -25,14 +30,15 @@ class Router(Policy):
         self.scheme: Scheme = Foresight()
         self.index = WarmIndex()
         self.distances = Distances(host.clock, computers)
-        self.cold: set[Call] = set()  # Attempts that wait for a start.
         self.on_report: Callable[[Report], object] = lambda report: None
         self._policy = policy
         self._computers = computers
         self._routes: dict[str, Route] = {}
         self._most_routes = _SPARE_ROUTES
         self._running: Counter[Computer] = Counter()
-        self._called: dict[Route, tuple[int, float]] = {}  # How often, and when last.
+        self._called: list[Route] = []  # Since the last report.
+        self._holding: dict[Route, None] = {}
+        self._releaser = Ticker(host.clock, _RELEASE_INTERVAL, self._release)
         self._timer: Cancellable | None = None
 
     def heard(self, warmth: Warmth) -> None:
@@ -51,29 +57,30 @@ class Router(Policy):
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
+        self._releaser.stop()
 
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer | None:
-        route = self._route(call.name, candidates, now)
-        self._called[route] = self._called.get(route, (0, 0.0))[0] + 1, now
-        if self._timer is None:
-            self._timer = self.host.clock.callLater(REPORT_INTERVAL, self._report)
-            self.distances.survey(now)
-        chosen = self.scheme.route(route, now)
-        if chosen is route.warm or chosen[0] in route.warm:
-            return self._policy.choose(call, chosen, now)
-        self.cold.add(call)
-        site = self.index.sites.get(chosen[0].name)
-        if site is not None and route.name not in site.held:
-            held = Held(route.name, route.footprint, route.start_up, ready=False, busy=True)
-            self._outdate(self.index.expect(site, held))
-        route.stale = True
-        return chosen[0]
+        route = self._routes.get(call.name)
+        if route is None or route.stale or candidates is not route.candidates:
+            route = self._route(call.name, candidates, now)
+        if not route.calls:
+            self._called.append(route)
+            if self._timer is None:
+                self._timer = self.host.clock.callLater(REPORT_INTERVAL, self._report)
+                self.distances.survey(now)
+        route.calls += 1
+        route.called_at = now
+        if len(self._computers) == 1 and route.warm:  # There is nothing to decide or to track.
+            return self._policy.choose(call, route.warm, now)
+        computer = self._place(call, route, now)
+        if computer is not None:
+            route.sent(call, computer, now)
+        return computer
 
-    def sent(self, call: Call, computer: Computer, now: float) -> bool:
-        """Whether the attempt waits for a start."""
+    def sent(self, call: Call, computer: Computer, now: float) -> None:
+        """A call that was held has gone to a computer."""
         if route := self._routes.get(call.name):
             route.sent(call, computer, now)
-        return call in self.cold
 
     def estimate(self, call: Call, candidates: Candidates, now: float) -> tuple[Computer, float]:
         route = self._route(call.name, candidates, now)
@@ -89,11 +96,9 @@ class Router(Policy):
         if route := self._routes.get(call.name):
             route.ended(call, computer, response, now)
         self.distances.observe(computer.name, delay - response.processing_time)
-        if call in self.cold:
-            self.cold.remove(call)
+        if call.cold:
             return
-        # It was evicted while the call was on its way.
-        waited = response.cold_start
+        waited = response.cold_start  # It may have been evicted while the call was on its way.
         response.processing_time -= waited
         try:
             self._policy.succeeded(call, computer, response, delay - waited, now)
@@ -105,11 +110,47 @@ class Router(Policy):
     ) -> None:
         if route := self._routes.get(call.name):
             route.ended(call, computer, None, now)
-        if call in self.cold:
-            self.cold.remove(call)
+        if call.cold:
             self._outdate(self.index.retract(computer.name))
         else:
             self._policy.failed(call, computer, response, delay, now)
+
+    def _place(self, call: Call, route: Route, now: float) -> Computer | None:
+        chosen = self.scheme.route(route, now)
+        if not route.service_time and route.is_worth_holding(chosen):
+            route.held[call] = route.candidates
+            self._holding[route] = None
+            self._releaser.start()
+            return None
+        route.held.pop(call, None)
+        if chosen is route.warm or chosen[0] in route.warm:
+            return self._policy.choose(call, chosen, now)
+        call.cold = True
+        site = self.index.sites.get(chosen[0].name)
+        if site is not None and route.name not in site.held:
+            held = Held(route.name, route.footprint, route.start_up, ready=False, busy=True)
+            self._outdate(self.index.expect(site, held))
+        route.stale = True
+        return chosen[0]
+
+    def _release(self) -> None:
+        """Route the held calls again, oldest first, until one must still wait."""
+        now = self.host.clock.seconds()
+        for route in list(self._holding):
+            for call, known in list(route.held.items()):
+                if not (candidates := tuple(each for each in known if call.name in each.offers)):
+                    del route.held[call]
+                    call.cold = True
+                    self.host.decide(call, known[0])  # The host finds that it has gone.
+                    continue
+                route.refresh(candidates, now)
+                if computer := self._place(call, route, now):
+                    self.host.decide(call, computer)
+                elif call in route.held:
+                    break
+        self._holding = {route: None for route in self._holding if route.held}
+        if not self._holding:
+            self._releaser.stop()
 
     def _route(self, name: str, candidates: Candidates, now: float) -> Route:
         route = self._routes.get(name)
@@ -137,9 +178,7 @@ class Router(Policy):
 
     def _report(self) -> None:
         now, self._timer = self.host.clock.seconds(), None
-        called, self._called = self._called, {}
-        uses = [
-            Use(route.name, calls, now - last, route.load_now(now))
-            for route, (calls, last) in called.items()
-        ]
+        uses = [Use(r.name, r.calls, now - r.called_at, r.load_now(now)) for r in self._called]
+        while self._called:
+            self._called.pop().calls = 0
         self.on_report(Report(uses, self.distances.changes()))

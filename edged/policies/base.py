@@ -32,17 +32,14 @@ class Call:
     """A call on its way through a dispatcher."""
 
     __slots__ = (
-        "estimated_latency",
-        "estimated_processing_time",
-        "memo",
-        "name",
-        "request",
-        "size",
+        *("cold", "name", "request", "size"),
+        *("estimated_latency", "estimated_processing_time", "memo"),
     )
 
     name: str
     size: int
     request: Request
+    cold: bool  # The attempt waits for its lambda to start, so its delay says nothing of health.
     # A policy that makes estimates sets these in `choose`, and they are recorded.
     estimated_latency: float | None
     estimated_processing_time: float | None
@@ -52,6 +49,7 @@ class Call:
         self.name = request.name
         self.size = request.size
         self.request = request
+        self.cold = False
         self.estimated_latency = self.estimated_processing_time = self.memo = None
 
 

@@ -1,6 +1,7 @@
 """Health on real daemons: bad functions on one computer, readiness, and `edged status`."""
 
 import json
+import time
 import urllib.error
 import urllib.request
 from collections import Counter
@@ -27,15 +28,23 @@ def same(data):
 def refuses(data):
     raise edged.BadInput("the labels file is for another model")
 
+def breaks(data):
+    time.sleep(3600 if os.path.exists("hanging") else 0.001)
+    return data
+
+def slow(data):
+    time.sleep(0.02)
+    return data
+
 def hangs(data):
     time.sleep(3600)
 """
 
 
-def config(timeout=30, **functions):
+def config(timeout=30, workers=1, **functions):
     return "".join(
         f'[lambdas.{name}]\nkind = "python"\ncallable = "functions:{function}"\n'
-        f"workers = 1\ntimeout = {timeout}\n"
+        f"workers = {workers}\ntimeout = {timeout}\n"
         for name, function in functions.items()
     )
 
@@ -76,6 +85,19 @@ class Health(FaultTestCase):
         self.front.stop()
         failed = "SELECT count(*) FROM dispatches WHERE lambda_name LIKE 'p%' AND code = 'FAILED'"
         self.assertEqual(self.front.query(failed), [(1,)])
+
+    def test_calls_that_hold_the_workers_of_a_hung_lambda_are_served_elsewhere(self):
+        bad, good = config(workers=8, f="breaks", g="same"), config(workers=8, f="slow")
+        self.deploy({"bad": bad, "good": good}, "--policy", "queue-aware")
+        self.assertEqual(codes(self.front.address, "f", 2, 100), {OK: 100})
+        (self.folder / "hanging").touch()
+        caller = self.peer(self.front)
+        for _ in range(100):
+            caller.request("f", timeout_ms=3000)
+            time.sleep(0.05)
+        self.assertEqual(Counter(caller.receive().response.code for _ in range(100)), {OK: 100})
+        self.assertEqual(self.view("bad")["set_aside"], ["f"])
+        self.assertEqual(caller.call("g").responder, "bad")
 
     def test_readiness_and_status_say_what_is_wrong(self):
         http, absent = free_address(), free_address()

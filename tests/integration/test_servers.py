@@ -6,6 +6,7 @@ import json
 import signal
 import subprocess
 import sys
+import urllib.request
 
 from edged.calls import Code
 from tests.support.daemons import free_address, wait_until
@@ -131,6 +132,24 @@ class PassingThrough(ServerCase):
             wait_until(has_stalled, "the server to be held back")
             self.assertLess(sent[-1], 2**26)
             self.assertEqual(sum(map(len, iter(lambda: answer.read(2**20), b""))), 2**28)
+
+    def test_a_reader_that_hangs_up_after_the_last_chunk_has_succeeded(self):
+        self.deploy(f"[lambdas.s]\n{COMMAND}")
+        for chunks in (b"1", b"600"):  # The server pauses after each, even after the last.
+            with self.opened("s/events", body=chunks) as answer:
+                self.assertEqual(answer.readline(), b"data: 0\n")
+            wait_until(lambda: not self.gate.status()["in_flight"], "the call to end")
+        for daemon, table in ((self.gate, "dispatches"), (self.computers[0], "executions")):
+            daemon.stop()
+            codes = daemon.query(f"SELECT code FROM {table} ORDER BY time")
+            self.assertEqual(codes, [("OK",), ("CANCELLED",)])
+
+    def test_the_root_says_what_is_there(self):
+        self.deploy(f"[lambdas.s]\n{COMMAND}")
+        with urllib.request.urlopen(f"http://{self.front}/") as answer:
+            lines = answer.read().decode().splitlines()
+        self.assertEqual(lines[0], "This is the edged dispatcher dispatcher.")
+        self.assertEqual(lines[2:4], ["POST /function/s", "GET  /healthz"])
 
     def test_only_429_and_503_move_on(self):
         statuses = (200, 302, 404, 429, 500, 503)

@@ -6,7 +6,7 @@ from random import Random
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from edged.calls import OK, Code, Http, Loss, Offer, Response
+from edged.calls import OK, Code, Http, Loss, Offer, Response, http_headers
 from edged.calls.failures import VERDICT_TIME
 from edged.dispatcher.core import Dispatcher
 from edged.lab.sim.loop import Loop
@@ -21,8 +21,8 @@ BAD, HANG = 1, 2  # Sizes, which stand for inputs.
 class Workers:
     """A computer with a queue, whose lambda refuses BAD and hangs on HANG, or on all if broken."""
 
-    def __init__(self, clock, delay, workers=2):
-        self.clock, self.delay, self.free = clock, delay, workers
+    def __init__(self, clock, delay, workers=2, hang=2.0):
+        self.clock, self.delay, self.free, self.hang = clock, delay, workers, hang
         self.broken = 0
         self.started = []
         self.queue = deque()
@@ -40,7 +40,7 @@ class Workers:
             if (job := self.queue.popleft()).reply:
                 self.free -= 1
                 self.started.append(job.size)
-                delay = {BAD: 0.001, HANG: 2.0}.get(job.size, self.delay)
+                delay = {BAD: 0.001, HANG: self.hang}.get(job.size, self.delay)
                 self.clock.callLater(delay, self.finish, job, delay)
 
     def finish(self, job, delay):
@@ -65,10 +65,10 @@ class Site:
         make = load_policy(policy, {})
         self.dispatcher = Dispatcher("d", self.clock, make, MemoryRecorder(), Random(1))
 
-    def add(self, name, delay=0.02, broken=0):
-        computer = Workers(self.clock, delay)
+    def add(self, name, delay=0.02, broken=0, workers=2, hang=2.0, **offer):
+        computer = Workers(self.clock, delay, workers, hang)
         computer.broken = broken
-        self.dispatcher.endpoints.join(name, [Offer("work", 2.0, 2)], computer)
+        self.dispatcher.endpoints.join(name, [Offer("work", workers, workers, **offer)], computer)
         return computer
 
     def failures(self, sizes, callers=1, rate=0, **fields):
@@ -157,6 +157,40 @@ class EveryPolicy(SynchronousTestCase):
             computers = [site.add(name) for name in "abc"]
             self.assertEqual(site.failures([0] * 50 + [HANG] + [0] * 200, 4, timeout=3), 0, policy)
             self.assertEqual(sum(c.started.count(HANG) for c in computers), 1, policy)
+
+    def test_calls_that_are_stuck_on_workers_go_elsewhere_if_they_may_run_twice(self):
+        for policy, retry in itertools.product(POLICY_NAMES, (True, False)):
+            site = Site(policy)
+            hanging = site.add("a", 0.01, workers=8, hang=30, retry=retry)
+            other = site.add("b", workers=8, retry=retry)
+            site.failures([0] * 50, rate=20)
+            hanging.broken, hanging.started, other.started = HANG, [], []
+            failed = site.failures([0] * 100, rate=20, timeout=3)
+            if retry:
+                self.assertEqual(failed, 0, policy)
+            else:
+                self.assertEqual(len(other.started), 100 - failed, policy)
+
+    def test_a_hanging_input_among_stuck_calls_never_takes_the_last_worker(self):
+        for policy, workers, count in itertools.product(POLICY_NAMES, (1, 2, 8), (2, 3)):
+            site = Site(policy)
+            computers = [site.add(name, workers=workers, hang=30) for name in "abc"[:count]]
+            site.failures([0] * 50, rate=20)
+            sizes = [0] * 5 + [HANG] + [0] * 100
+            failed = site.failures(sizes, rate=20, timeout=3)
+            # With two workers in all, a trial of the hung one must not move to the last either.
+            self.assertLessEqual(failed, 2 * (workers * count == 2), (policy, workers))
+            self.assertLess(sum(c.started.count(HANG) for c in computers), min(3, workers * count))
+
+    def test_a_servers_4xx_answers_eject_nothing(self):
+        for status in (400, 401, 404, 422, 429):
+            bench = Bench()
+            answer = http_headers.answer(request(http=Http()), status, b"")
+            first = bench.add("a", code=answer.code, status=status, final=answer.final)
+            bench.add("b")
+            for _ in range(50):
+                bench.call(then=0.05)
+            self.assertEqual(first.calls, 50, status)
 
 
 class Causes(SynchronousTestCase):

@@ -68,6 +68,15 @@ class Routing(FleetTestCase):
             path = self.run_fleet({"f": function(operations=1e6)}, burst, policy=policy, duration=9)
             self.assertEqual(len(events(path, "start")), 1, policy)
 
+    def test_a_burst_of_slow_calls_to_a_cold_lambda_spreads(self):
+        burst = calls(arrivals="periodic", interval=1e-4, start=1, stop=1.01)
+        for start_up in (0.1, 0.6):
+            lambdas = {"f": function(operations=6e7, start_up=start_up)}
+            path = self.run_fleet(lambdas, burst, roles__dispatchers="edge1", duration=9)
+            self.assertEqual(column(path, "SELECT count(DISTINCT node) FROM executions"), [3])
+            # One computer would need 3 s, and three need 1 s. Some start only once one is warm.
+            self.assertLess(column(path, "SELECT max(delay) FROM calls")[0], 2 * start_up + 1.1)
+
     def test_a_long_start_is_no_stall_and_teaches_nothing(self):
         path = self.run_fleet({"f": function(start_up=12)}, calls(), roles__dispatchers="edge1")
         self.assertEqual(column(path, "SELECT max(attempt) FROM dispatches"), [1])

@@ -18,6 +18,7 @@ from edged.client.settings import Settings
 from edged.computer.config import QueueConfig
 from edged.computer.core import Computer
 from edged.computer.runner import Runner
+from edged.net.flow.stream_writer import END_GRACE
 from edged.net.http.admission import Admission
 from edged.net.http.routes import Routes
 from edged.net.http.site import Site
@@ -265,6 +266,8 @@ class Streams(VirtualTestCase):
         self.clock.advance(0.1)
         browser.transport.abortConnection()
         begin(stream.aclose())
+        self.clock.advance(0.01)
+        self.clock.advance(END_GRACE)
         self.clock.advance(0.01)
         self.assertEqual([maker.ended for maker in self.lambda_.makers], [True, True])
         self.assertAtRest()

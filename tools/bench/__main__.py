@@ -13,6 +13,7 @@ from tools.bench import (
     fleet,
     forwarding,
     functions,
+    hedging,
     paper,
     placement,
     policies,
@@ -40,6 +41,7 @@ _ALL: list[Callable[[Plan], None]] = [
     *(deploying.deploying, deploying.deploying_model),
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
+    hedging.hedging,
     *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, report),
 ]
 BENCHMARKS = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in _ALL}

@@ -6,7 +6,7 @@ from functools import partial
 
 from tools.bench import peers
 from tools.bench.generator import Measure, closed_loop, status, wait_serving, wrk
-from tools.bench.rig import ALL, ECHO, Rig, Server
+from tools.bench.rig import ALL, ECHO, Rig, Server, free_port
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
 from tools.launching import wait_until
 
@@ -75,10 +75,14 @@ def rate(plan: Plan) -> None:
     """Calls a second on one core with 64 in flight, beside HAProxy, and telemetry's share."""
     with Rig() as rig:
         computer = rig.computer(ECHO)
-        recording, silent = _dispatcher(rig, computer), _dispatcher(rig, computer, "--no-db")
+        port = free_port()
+        recording = _dispatcher(rig, computer, "--http", f"127.0.0.1:{port}")
+        silent = _dispatcher(rig, computer, "--no-db")
         proxy = peers.haproxy(rig, "http", {peers.nginx_answering(rig, 100).port: 1})
         contenders: dict[tuple[str, int], Run] = {}
         contenders["HAProxy, HTTP", IN_FLIGHT] = partial(wrk, rig, proxy, "/", IN_FLIGHT)
+        front = Server(recording.process, port)
+        contenders["edged, HTTP", IN_FLIGHT] = partial(wrk, rig, front, "/function/echo", IN_FLIGHT)
         for connections in (1, IN_FLIGHT):
             for name, server in (("edged", recording), ("edged --no-db", silent)):
                 each = IN_FLIGHT // connections

@@ -9,6 +9,7 @@ from edged.computer.instances.manager import InstanceManager
 from edged.computer.instances.virtual import virtual_spec
 from edged.computer.runner import Runner
 from edged.dispatcher.core import Dispatcher
+from edged.dispatcher.stages.placement import Placement
 from edged.lab.model import Scenario
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Network
@@ -53,9 +54,11 @@ class Placing:
         self._planner = planner = Planner(make_scheme(controller), clock, recorder, self._order)
         planner.deploy({name: each.terms for name, each in scenario.deployed.items()})
         for node, dispatcher in dispatchers.items():
-            dispatcher.router.scheme = make_scheme(node)
+            dispatcher.stage(Placement).router.scheme = make_scheme(node)
             reported = partial(planner.reported, node)
-            dispatcher.router.on_report = partial(self._send, node, controller, reported)
+            dispatcher.stage(Placement).router.on_report = partial(
+                self._send, node, controller, reported
+            )
 
     def start(
         self, node: str, runners: Mapping[str, Runner], recorder: Recorder
@@ -83,7 +86,7 @@ class Placing:
     def _tell(self, warmth: Warmth) -> None:
         self._send(warmth.computer, self._controller, self._planner.heard, warmth)
         for node, dispatcher in self._dispatchers.items():
-            self._send(warmth.computer, node, dispatcher.router.heard, warmth)
+            self._send(warmth.computer, node, dispatcher.stage(Placement).router.heard, warmth)
 
     def _order(self, node: str, orders: list[Order]) -> None:
         if node in self.managers:

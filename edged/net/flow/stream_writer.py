@@ -1,10 +1,14 @@
 """A stream on its way out through a connection."""
 
 import sys
+from collections.abc import Callable
 
 from edged.calls import Buffer, Source
 from edged.calls.streams import FIRST_CREDIT, MAX_CREDIT, Credit
 from edged.net.flow.front import Peer
+from edged.system.clock import Cancellable
+
+END_GRACE = 0.5  # Seconds for which a stream may still end after its reader has gone.
 
 
 class StreamWriter:
@@ -22,10 +26,15 @@ class StreamWriter:
         self._credit = Credit(self._offer, peer.loop.clock.seconds)
         self._allowed = allowed
         self._offered = self._unsent = 0
+        self._cancel: Callable[[], None] | None = None
+        self._timer: Cancellable | None = None
         peer.buffers.streams += 1
 
     def send(self, size: int, head: bytes, tail: Buffer = b"") -> None:
-        """Send a piece of this size, in its framing."""
+        """Send a chunk of this size, in its framing."""
+        if self._cancel is not None:  # The reader left before the end.
+            self._cancel_in(0.0)
+            return
         self._unsent += size
         self._peer.send(head, tail, self._client)
         self._drained()
@@ -34,8 +43,29 @@ class StreamWriter:
         self._allowed += size
         self._offer(0)
 
+    def cancel_unless_ending(self, cancel: Callable[[], None]) -> None:
+        """The reader has gone. If no further chunk comes, it had them all and the call succeeded.
+
+        Many clients hang up at a last chunk such as `data: [DONE]`, just before the call ends.
+        """
+        if self._cancel is None:
+            self._cancel = cancel
+            self._cancel_in(0.0 if self._unsent else END_GRACE)
+
+    def _cancel_in(self, delay: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = self._peer.loop.clock.callLater(delay, self._give_up)
+
+    def _give_up(self) -> None:
+        assert self._cancel is not None
+        self._timer = None
+        self._cancel()
+
     def close(self) -> None:
-        self._source = None
+        if self._timer is not None:
+            self._timer.cancel()
+        self._source = self._timer = None
         self._peer.on_drain.pop(self._drained, None)
         self._peer.buffers.streams -= 1
 

@@ -1,9 +1,10 @@
 """What a request means: a call, a probe or a scrape."""
 
 import functools
+from collections.abc import Iterable
 from http import HTTPStatus
 from typing import NamedTuple, Protocol
-from urllib.parse import unquote, unquote_plus
+from urllib.parse import quote, unquote, unquote_plus
 
 from edged.calls import Code, Http, Request, call_ids, http_headers, quoted
 from edged.errors import EdgedError
@@ -23,6 +24,7 @@ _OPTION_HEADERS = {b"x-edged-timeout": "timeout", b"x-edged-dry": "dry"}
 _FOR, _PREFIX = b"x-forwarded-for", b"x-forwarded-prefix"
 _NOT_PASSED = {TOKEN_HEADER, *_OPTION_HEADERS, _FOR, _PREFIX}
 _BARE = Http()
+_MAX_LISTED = 100
 
 
 class Visitor(NamedTuple):
@@ -41,6 +43,8 @@ class Served(Protocol):
     def problem(self) -> str: ...
 
     def takes_requests(self, name: str) -> bool | None: ...
+
+    def lambda_names(self) -> Iterable[str]: ...
 
 
 class Routes:
@@ -106,15 +110,26 @@ class Routes:
     def _page(self, request: HttpRequest, path: bytes) -> Answer:
         if path not in (b"/healthz", b"/readyz"):
             self.admission.admit(request)
-            if path != b"/metrics":
+            if path not in (b"/", b"/metrics"):
                 cause = "there is only /function/NAME, /healthz, /readyz and /metrics"
                 raise Refusal(Code.UNKNOWN_LAMBDA, cause)
         _allow(request, b"GET", b"HEAD")
+        if path == b"/":
+            return answers.text(200, self._index())
         if path == b"/metrics":
             return answers.whole(200, CONTENT_TYPE, self._metrics.render())
         if path == b"/healthz" or not (problem := self._daemon.problem):
             return answers.text(200, "ok")
         return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, problem)
+
+    def _index(self) -> str:
+        role, names = self._daemon.server.role, sorted(self._daemon.lambda_names())
+        lines = [f"This is the edged {role} {self.name}.", ""]
+        if role != "controller":
+            lines += [f"POST /function/{quote(name)}" for name in names[:_MAX_LISTED]]
+            if len(names) > _MAX_LISTED or not names:
+                lines.append(f"POST /function/NAME, for any of its {len(names)} lambdas")
+        return "\n".join([*lines, "GET  /healthz", "GET  /readyz", "GET  /metrics"])
 
 
 def _allow(request: HttpRequest, *methods: bytes) -> None:

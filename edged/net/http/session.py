@@ -103,6 +103,12 @@ class Session(Peer):
         self._parser.forget()
         self._unparsed = b""
         self.set_paused(False)
+        if self._writer is not None:
+            self._writer.cancel_unless_ending(self._cancel)
+        else:
+            self._cancel()
+
+    def _cancel(self) -> None:
         if (ticket := self._ticket) is not None:
             self._end_call()
             ticket.cancel()

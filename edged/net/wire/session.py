@@ -59,6 +59,11 @@ class _Call:
         head, tail = codec.response_frame(self.frame_id, response)
         session.send(head, tail, self.client)
 
+    def cancel(self) -> None:
+        if ticket := self.ticket:
+            self.end()
+            ticket.cancel()
+
     def end(self) -> None:
         del self.session.calls[self.key]
         self.session.allowance.leave(self.size)
@@ -233,6 +238,8 @@ class Session(Peer, Connection):
             call.ticket = self.server.handler.handle(request, call.answer)
 
     def _cancel(self, key: int) -> None:
-        if (call := self.calls.get(key)) and (ticket := call.ticket):
-            call.end()
-            ticket.cancel()
+        call = self.calls.get(key)
+        if call and call.writer and not self.shared:  # A dispatcher has already waited.
+            call.writer.cancel_unless_ending(call.cancel)
+        elif call:
+            call.cancel()
