@@ -82,7 +82,7 @@ class ComputerDaemon(Daemon):
         return super().problem or own
 
     def lambda_names(self) -> list[str]:
-        return list(self.computer.lanes)
+        return list(self.computer.lambdas)
 
     def takes_requests(self, name: str) -> bool | None:
         if stats := self.computer.lambdas.get(name):
