@@ -17,7 +17,7 @@ from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
-from edged.daemon.precise_clock import precise_clock
+from edged.daemon.precise_clock import PreciseClock
 from edged.errors import EdgedError
 from edged.net.wire.connection import Wire
 from edged.system.cpu import CpuMeter, usable_cores
@@ -56,7 +56,7 @@ class Lambdas:
         self._computer = computer
         self._reactor = reactor
         self._clock = wire.clock
-        self._fine_clock = precise_clock(reactor, wire)
+        self._fine_clock = PreciseClock(reactor, wire)
         self._plan: Plan | None = None
         self._virtual: dict[str, Runner] = {}
         self._real: dict[str, InstancePool] = {}

@@ -3,7 +3,7 @@
 from functools import partial
 
 from edged.controller.deployer import Deployer
-from edged.controller.rollout import Host
+from edged.controller.rollout import Target
 from edged.deployment.blobs import read_chunk
 from edged.errors import EdgedError
 from edged.net.wire import codec
@@ -19,7 +19,7 @@ class DeployApi:
         self._deployer = deployer
         self._tokens = tokens
         self._channels: dict[Session, ControlChannel] = {}
-        self._hosts: dict[Session, Host] = {}
+        self._hosts: dict[Session, Target] = {}
 
     def channel(self, session: Session) -> ControlChannel:
         if session not in self._channels:
@@ -66,7 +66,7 @@ class DeployApi:
         if not codec.is_name(enlist.name):
             raise EdgedError("a computer needs a printable name")
         capacity = Capacity(enlist.memory, frozenset(enlist.labels))
-        host = Host(enlist.name, capacity, enlist.guarded, self._channels[session])
+        host = Target(enlist.name, capacity, enlist.guarded, self._channels[session])
         if session in self._hosts and self._hosts[session].name != host.name:
             raise EdgedError("a connection speaks for one daemon only")
         self._hosts[session] = self._deployer.hosts[host.name] = host

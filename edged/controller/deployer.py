@@ -1,4 +1,4 @@
-"""What the controller does for `edged deploy`, `rollback`, `remove`, `list` and `logs`."""
+"""Carries out `edged deploy`, `rollback`, `remove`, `list` and `logs` in the controller."""
 
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -8,24 +8,24 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
 from edged.calls import quoted
+from edged.controller.placement_sync import REJOIN_TIME
 from edged.controller.registry import Registry
-from edged.controller.rollout import Host, Rollout, check_hosts
+from edged.controller.rollout import Rollout, Target, check_hosts
 from edged.controller.store import Sizes, Store
 from edged.deployment.blobs import SHOWN
-from edged.deployment.manifest import Listed
+from edged.deployment.manifest import Entry, terms_of
 from edged.deployment.tasks import Locks, abandon, together, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.control import ControlChannel, Report
-from edged.net.wire.link import LONGEST_BACKOFF
+from edged.placement.planner import Planner
 
-GATHERING = LONGEST_BACKOFF + 0.5  # For daemons to find a controller that has just started.
 MAX_PRINTED = 4000  # Lines in one answer.
 _WARMING = 5.0  # Besides three start-up times, for the copies that `warm` asks for.
 _POLL = 0.05
 
-Floors = dict[str, int]
+Floors = dict[str, int]  # The earliest revision of each lambda that may be called.
 
 
 class Deployer:
@@ -33,33 +33,32 @@ class Deployer:
         self,
         store: Store,
         registry: Registry,
+        planner: Planner,
         reactor: Any,
         tell_dispatchers: Callable[[Floors], Coroutine[Any, Any, int]],
     ) -> None:
         self.store = store
-        self.hosts: dict[str, Host] = {}
+        self.hosts: dict[str, Target] = {}
         self.floors: Floors = {}  # Raised only once computers have switched, or calls would fail.
-        self.on_change: Callable[[], object] = lambda: None
-        self.lacks_copies: Callable[[str], bool] = lambda name: False  # That `warm` asks for.
+        self._planner = planner
         self._registry = registry
         self._reactor = reactor
         self._tell_dispatchers = tell_dispatchers
         self._changing = Locks()
-        self._gathered = False
-        self._restarted = False
+        self._rejoined = self._restarted = False
 
     def start(self) -> None:
         self._finishing = Deferred.fromCoroutine(self._finish_earlier_changes())
         self.store.open(create=False)
         self._restarted = bool(self.store.lambdas)
-        self.on_change()
+        self._tell_planner()
 
     def stop(self) -> None:
         abandon(self._finishing)
 
     async def await_members(self, for_hosts: bool) -> None:
         """Just after our start, computers and dispatchers may still be on their way."""
-        while not self._gathered and (self._restarted or (for_hosts and not self.hosts)):
+        while not self._rejoined and (self._restarted or (for_hosts and not self.hosts)):
             await deferLater(self._reactor, _POLL)
 
     async def deploy(self, channel: ControlChannel, upload: pb.Upload, report: Report) -> pb.Answer:
@@ -129,6 +128,9 @@ class Deployer:
             self._check_known(question.name)
         return pb.Answer(printed=printed[-MAX_PRINTED:])
 
+    def _tell_planner(self) -> None:
+        self._planner.deploy({n: terms_of(d) for n, d in self.store.lambdas.items() if d.version})
+
     def _current(self, name: str) -> pb.Deployed:
         return self.store.lambdas.get(name) or pb.Deployed()
 
@@ -170,7 +172,7 @@ class Deployer:
                 report(f"Warning: {each.name} has warm = {each.warm}, but only {serving} it")
         allowed = _WARMING + 3 * max((each.start_up for each in lambdas), default=0.0)
         give_up_at = self._reactor.seconds() + allowed
-        while cold := [each.name for each in lambdas if self.lacks_copies(each.name)]:
+        while cold := [each.name for each in lambdas if self._planner.lacks_copies(each.name)]:
             if self._reactor.seconds() > give_up_at:
                 for name in cold:
                     report(
@@ -184,12 +186,12 @@ class Deployer:
         await rollout.switch(blobs)
         for deployed in rollout.lambdas:
             self._registry.note(event, f"{deployed.name} {deployed.version[:SHOWN]}".strip())
-        self.on_change()
+        self._tell_planner()
         if not await self._raise_floors(d for d in rollout.lambdas if d.served_on or not d.version):
             report("Warning: no dispatcher is connected to the controller")
 
     async def _ask_all(self, **question: Any) -> list[pb.Answer]:
-        async def ask(host: Host) -> pb.Answer:
+        async def ask(host: Target) -> pb.Answer:
             try:
                 return await host.channel.ask(**question)
             except EdgedError:
@@ -206,18 +208,18 @@ class Deployer:
     async def _finish_earlier_changes(self) -> None:
         """Until some computer has a lambda's current version, an old one is better than none."""
         while True:
-            await deferLater(self._reactor, GATHERING)
-            self._gathered = True
+            await deferLater(self._reactor, REJOIN_TIME)
+            self._rejoined = True
             lambdas = self.store.lambdas
-            unsaid = [d for d in lambdas.values() if d.revision != self.floors.get(d.name)]
-            table = self._registry.table() if unsaid else []
+            unannounced = [d for d in lambdas.values() if d.revision != self.floors.get(d.name)]
+            table = self._registry.table() if unannounced else []
             offered = {(offer.name, offer.revision) for each in table for offer in each.offers}
-            due = [d for d in unsaid if not d.version or (d.name, d.revision) in offered]
+            due = [d for d in unannounced if not d.version or (d.name, d.revision) in offered]
             if due := [deployed for deployed in due if deployed.name not in self._changing.held]:
                 await self._raise_floors(due)
 
 
-def _deployed(name: str, version: str, listed: Listed, earlier: Iterable[str]) -> pb.Deployed:
+def _deployed(name: str, version: str, listed: Entry, earlier: Iterable[str]) -> pb.Deployed:
     terms = listed.terms
     return pb.Deployed(
         name=name,

@@ -3,47 +3,42 @@
 from collections.abc import Callable
 
 from edged.daemon import placement_frames
-from edged.daemon.placement_sync import Watchers
+from edged.daemon.base import Daemon
+from edged.daemon.placement_sync import WarmthSubscribers
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.link import LONGEST_BACKOFF
 from edged.net.wire.server import Server
 from edged.net.wire.session import Session
 from edged.placement.planner import Planner
 from edged.placement.scheme import Scheme
 from edged.placement.updates import Order
-from edged.system.clock import Clock
-from edged.telemetry.recorder import Recorder
 
-GATHERING = 2.5  # Computers try a controller that was down again within two seconds.
+REJOIN_TIME = LONGEST_BACKOFF + 0.5  # For daemons to find a controller that has just started.
 
 
 class ControllerSync:
     def __init__(
-        self,
-        scheme: Scheme,
-        server: Server,
-        clock: Clock,
-        recorder: Recorder,
-        computer_on: Callable[[Session], str | None],
+        self, scheme: Scheme, server: Server, daemon: Daemon, computer_on: Callable[[Session], str]
     ) -> None:
-        self.planner = Planner(scheme, clock, recorder, self._order, GATHERING)
+        self.planner = Planner(scheme, daemon.clock, daemon.recorder, self._order, REJOIN_TIME)
         self._computer_on = computer_on
         self._sessions: dict[str, Session] = {}  # Of computers.
         self._computers: dict[Session, str] = {}
         self._dispatchers: dict[Session, str] = {}
-        self._watchers = Watchers(server, self.planner.territory.heard)
+        self._subscribers = WarmthSubscribers(server, self.planner.territory.heard)
         server.controls |= {"warmth": self._heard, "report": self._reported}
         server.on_close.append(self._closed)
 
     def _heard(self, session: Session, frame: pb.Frame) -> None:
         name = self._computer_on(session)
-        if name is None or not frame.warmth.memory:
+        if not name or not frame.warmth.memory:
             self._closed(session)
             return
         self._sessions[name], self._computers[session] = session, name
         warmth = placement_frames.read_warmth(frame.warmth, name)
         if self.planner.heard(warmth):
-            self._watchers.tell(warmth)
+            self._subscribers.tell(warmth)
 
     def _reported(self, session: Session, frame: pb.Frame) -> None:
         if not codec.is_name(frame.report.dispatcher):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from edged.calls import Announcement, quoted
-from edged.daemon.losses import Losses
+from edged.daemon.losses import LostComputers
 from edged.errors import EdgedError
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
@@ -28,7 +28,7 @@ class Registry:
     ) -> None:
         self.computers: dict[str, Member] = {}
         self.dispatchers: dict[Member, None] = {}
-        self.losses = Losses(clock)
+        self.losses = LostComputers(clock)
         self._name = name
         self._clock = clock
         self._publish = publish
@@ -48,15 +48,15 @@ class Registry:
         self.computers[name] = member
         self.losses.returned(name)
         if known is None:
-            self._event(member, "join", f"computer at {member.address}")
-        self._event(member, "placement", ", ".join(offer.name for offer in announcement.offers))
+            self.note("join", f"computer at {member.address}", member)
+        self.note("placement", ", ".join(offer.name for offer in announcement.offers), member)
         self._publish(pb.Membership(joined=[codec.announcement_message(announcement)]))
         return member
 
     def subscribe(self, name: str, address: str) -> Member:
         member = Member("dispatcher", name, address)
         self.dispatchers[member] = None
-        self._event(member, "join", f"dispatcher at {address}")
+        self.note("join", f"dispatcher at {address}", member)
         return member
 
     def remove(self, member: Member, cause: str, said_goodbye: bool = False) -> None:
@@ -71,7 +71,7 @@ class Registry:
                 self._publish(pb.Membership(lost=[member.name]))
         else:
             return
-        self._event(member, "leave", cause)
+        self.note("leave", cause, member)
 
     def report(self, member: Member, load: float, in_flight: int) -> None:
         member.in_flight = in_flight
@@ -79,9 +79,7 @@ class Registry:
             member.load = load
             self._record_load((self._clock.seconds(), member.name, load, member.role, self._name))
 
-    def note(self, event: str, detail: str) -> None:
-        """Record something that the controller itself did."""
-        self._record_event((self._clock.seconds(), self._name, event, detail))
-
-    def _event(self, member: Member, event: str, detail: str) -> None:
-        self._record_event((self._clock.seconds(), member.name, event, detail))
+    def note(self, event: str, detail: str, member: Member | None = None) -> None:
+        """Record an event of a member, or else of the controller itself."""
+        node = member.name if member else self._name
+        self._record_event((self._clock.seconds(), node, event, detail))

@@ -1,4 +1,4 @@
-"""One change of what is deployed, from its trial to the last dispatcher.
+"""Rolls out one change: tries it on one computer, prepares the others, and switches them all.
 
 Nothing shows to callers until the catalogue is saved. From then on the change is finished whatever
 happens: by this controller, or by the next as the computers return to it.
@@ -22,7 +22,7 @@ from edged.placement.settings import Capacity
 
 
 @dataclass(eq=False)
-class Host:
+class Target:
     """A computer that has `[deployed]`."""
 
     name: str
@@ -34,7 +34,7 @@ class Host:
         return terms_of(deployed).problem(self.capacity)
 
 
-def check_hosts(hosts: dict[str, Host]) -> None:
+def check_hosts(hosts: dict[str, Target]) -> None:
     if not hosts:
         raise EdgedError(
             "no computer takes deployed lambdas: give one this controller's address, and a"
@@ -43,9 +43,9 @@ def check_hosts(hosts: dict[str, Host]) -> None:
 
 
 class Rollout:
-    def __init__(self, store: Store, registry: Registry, hosts: dict[str, Host], report: Report):
+    def __init__(self, store: Store, registry: Registry, hosts: dict[str, Target], report: Report):
         self.lambdas: list[pb.Deployed] = []
-        self._prepared: set[Host] = set()
+        self._prepared: set[Target] = set()
         self._store = store
         self._registry = registry
         self._hosts = hosts
@@ -65,9 +65,9 @@ class Rollout:
         self._check_offers()
         untried = {deployed.name: deployed for deployed in self.lambdas}
         while untried:
-            plan: dict[Host, list[pb.Deployed]] = {}
+            plan: dict[Target, list[pb.Deployed]] = {}
             for deployed in untried.values():
-                plan.setdefault(self._roomiest(deployed), []).append(deployed)
+                plan.setdefault(self._trial_host(deployed), []).append(deployed)
             await together(self._try(host, lambdas, untried) for host, lambdas in plan.items())
         await together(self._prepare(host) for host in list(self._hosts.values()))
 
@@ -105,7 +105,7 @@ class Rollout:
                         f" {MAX_OFFERS:,}: remove some, or divide them among computers by `needs`"
                     )
 
-    def _roomiest(self, deployed: pb.Deployed) -> Host:
+    def _trial_host(self, deployed: pb.Deployed) -> Target:
         check_hosts(self._hosts)
         hosts = sorted(self._hosts.values(), key=lambda host: (-host.capacity.memory, host.name))
         if fit := next((host for host in hosts if not host.problem(deployed)), None):
@@ -114,7 +114,7 @@ class Rollout:
         raise EdgedError(f"no computer with [deployed] can run {quoted(deployed.name)}: {causes}")
 
     async def _try(
-        self, host: Host, lambdas: list[pb.Deployed], untried: dict[str, pb.Deployed]
+        self, host: Target, lambdas: list[pb.Deployed], untried: dict[str, pb.Deployed]
     ) -> None:
         self._report(f"Trying it on {host.name}")
         try:
@@ -133,7 +133,7 @@ class Rollout:
             deployed.http, deployed.overlap = found.http, found.overlap
             del untried[deployed.name]
 
-    async def _prepare(self, host: Host) -> None:
+    async def _prepare(self, host: Target) -> None:
         """One computer's full disk or odd system must not hold back the fleet."""
         if lambdas := [deployed for deployed in self.lambdas if not host.problem(deployed)]:
             try:
@@ -143,7 +143,7 @@ class Rollout:
             except EdgedError as error:
                 self._report(f"Warning: {host.name} is not ready for it: {error}")
 
-    async def _serve(self, host: Host, saved: pb.Catalogue) -> None:
+    async def _serve(self, host: Target, saved: pb.Catalogue) -> None:
         try:
             answer = await self._ask(host, serve=saved)
         except EdgedError as error:
@@ -154,5 +154,5 @@ class Rollout:
             if deployed.name in served:
                 deployed.served_on.append(host.name)
 
-    async def _ask(self, host: Host, **question: Any) -> pb.Answer:
+    async def _ask(self, host: Target, **question: Any) -> pb.Answer:
         return await host.channel.ask(lambda text: self._report(f"{host.name}: {text}"), **question)

@@ -1,4 +1,4 @@
-"""The controller's connections: announcements and reports in, membership out."""
+"""Takes announcements and load reports from daemons, and sends dispatchers the membership."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from twisted.internet.task import deferLater
 from edged.calls import Announcement, Code, Reply, Request, Response
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
+from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member, Registry
 from edged.controller.store import Store
 from edged.daemon.base import Daemon
@@ -18,6 +19,7 @@ from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import Right
 from edged.net.wire.server import Server
 from edged.net.wire.session import Session
+from edged.placement.scheme import Scheme
 
 SILENCE = 4.0  # Members report every second.
 _PART = 32 * 1024  # A long table goes in parts, to fit anyone's frame limit.
@@ -26,20 +28,17 @@ _FROM_NODES = ("announcement", "subscribe", "load_report", "report")
 _UNCONFIRMED = 0.25  # Allowed for an update to reach a dispatcher that does not confirm.
 
 
-class NoCalls:
-    def handle(self, request: Request, reply: Reply) -> None:
-        reply(Response(Code.UNAVAILABLE, message="this is the controller: call a dispatcher"))
-
-
 class ControllerServer(Server):
-    def __init__(self, daemon: Daemon, store: Store) -> None:
-        super().__init__(daemon.role, daemon.wire, daemon.tokens, daemon.handler, daemon.status)
+    def __init__(self, daemon: Daemon, store: Store, scheme: Scheme) -> None:
+        super().__init__(daemon.role, daemon.wire, daemon.tokens, self, daemon.status)
         self.registry = Registry(daemon.node, daemon.clock, daemon.recorder, self._send)
-        self.placement = ""  # The name of its scheme.
+        self.planner = ControllerSync(scheme, self, daemon, self._computer_on).planner
         self._daemon = daemon
         self._members: dict[Session, Member] = {}
         self._subscribers: dict[Session, bool] = {}  # With whether each confirms updates.
-        self.deployer = Deployer(store, self.registry, daemon.reactor, self._raise_floors)
+        self.deployer = Deployer(
+            store, self.registry, self.planner, daemon.reactor, self._raise_floors
+        )
         self._api = DeployApi(self.deployer, daemon.tokens)
         self.controls |= {
             "part": self._api.received,
@@ -49,14 +48,17 @@ class ControllerServer(Server):
             "load_report": self._load_reported,
         }
 
+    def handle(self, request: Request, reply: Reply) -> None:
+        reply(Response(Code.UNAVAILABLE, message="this is the controller: call a dispatcher"))
+
     def welcome(self) -> pb.Welcome:
         welcome = super().welcome()
-        welcome.deploys, welcome.placement = True, self.placement
+        welcome.deploys, welcome.placement = True, self._daemon.options["placement"]
         return welcome
 
-    def computer_on(self, session: Session) -> str | None:
+    def _computer_on(self, session: Session) -> str:
         member = self._members.get(session)
-        return member.name if member is not None and member.role == "computer" else None
+        return member.name if member is not None and member.role == "computer" else ""
 
     def control_received(self, session: Session, kind: str, frame: pb.Frame) -> None:
         if kind in _FROM_NODES and session.right is not Right.NODE:
@@ -110,7 +112,7 @@ class ControllerServer(Server):
             session.send_control(pb.Frame(membership=part))
 
     async def _raise_floors(self, floors: Floors) -> int:
-        """Ends when every dispatcher has heard all so far, or is lost. Returns their number."""
+        """Tell dispatchers the earliest valid revisions, wait for them, and return their number."""
         for part in _floor_parts(floors):
             self._send(part)
         reactor = self._daemon.reactor

@@ -1,6 +1,7 @@
-"""The controller's versions on disk. Replacing catalogue.json is the one step of every change."""
+"""Keeps the deployed versions on disk. A change is committed by replacing catalogue.json."""
 
-from collections.abc import Callable, Iterable, Iterator
+import copy
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -130,14 +131,9 @@ def _within_bounds(
                     kept[version] = versions[version]
                     blobs |= versions[version]
     removed = [deployed for deployed in latest_first if not deployed.version][:MAX_REMOVED]
-    return {d.name: _with_history(d, kept.__contains__) for d in live + removed}, kept
-
-
-def _with_history(deployed: pb.Deployed, is_kept: Callable[[str], bool]) -> pb.Deployed:
-    earlier = list(filter(is_kept, deployed.earlier[-MAX_EARLIER:]))
-    if len(earlier) == len(deployed.earlier):
-        return deployed
-    trimmed = pb.Deployed()
-    trimmed.CopyFrom(deployed)
-    trimmed.earlier[:] = earlier
-    return trimmed
+    for index, deployed in enumerate(live):
+        earlier = [version for version in deployed.earlier[-MAX_EARLIER:] if version in kept]
+        if len(earlier) < len(deployed.earlier):
+            live[index] = copy.deepcopy(deployed)
+            live[index].earlier[:] = earlier
+    return {deployed.name: deployed for deployed in live + removed}, kept

@@ -1,4 +1,4 @@
-"""twistd edged-controller."""
+"""The flags and the service of `twistd edged-controller`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,13 +6,11 @@ from typing import Any, ClassVar
 
 from twisted.application.service import Service
 
-from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member
-from edged.controller.server import ControllerServer, NoCalls
+from edged.controller.server import ControllerServer
 from edged.controller.store import Store
 from edged.daemon.base import Daemon, log, make_daemon
 from edged.daemon.options import DaemonOptions, Rows, place_parameters
-from edged.deployment.manifest import terms_of
 from edged.errors import EdgedError
 from edged.files import units
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
@@ -45,17 +43,14 @@ class ControllerDaemon(Daemon):
         if deploy and deploy in (self.tokens.client, self.tokens.node):
             raise EdgedError("the deploy token must differ from the clients' and the nodes'")
         self.tokens = replace(self.tokens, deploy=deploy)
-        self.handler = NoCalls()
-        store = Store(
-            Path(options["state"] or f"{options['db']}.deployed/controller"), options["state-size"]
+        folder = Path(options["state"] or f"{options['db']}.deployed/controller")
+        server = ControllerServer(self, Store(folder, options["state-size"]), scheme)
+        self.handler = self.server = server
+        self.registry, self.deployer, self.planner = (
+            server.registry,
+            server.deployer,
+            server.planner,
         )
-        self.server = server = ControllerServer(self, store)
-        self.registry, self.deployer = server.registry, server.deployer
-        server.placement = options["placement"]
-        sync = ControllerSync(scheme, server, self.clock, self.recorder, server.computer_on)
-        self.planner = sync.planner
-        self.deployer.on_change = self._deployed
-        self.deployer.lacks_copies = self.planner.lacks_copies
 
     def begin(self) -> None:
         try:
@@ -68,12 +63,6 @@ class ControllerDaemon(Daemon):
 
     async def end(self) -> None:
         self.deployer.stop()
-
-    def _deployed(self) -> None:
-        lambdas = self.deployer.store.lambdas
-        self.planner.deploy(
-            {name: terms_of(each) for name, each in lambdas.items() if each.version}
-        )
 
     def status(self) -> dict[str, Any]:
         return super().status() | {

@@ -1,4 +1,4 @@
-"""A daemon's life: it binds when made, starts after twistd's fork, and drains when stopped."""
+"""The base class of the daemons: binds when made, starts after the fork, drains when stopped."""
 
 import signal
 import sys

@@ -1,4 +1,4 @@
-"""Listening. The socket is bound before twistd forks, so that a fault reaches the terminal."""
+"""Opens a daemon's port. It binds before twistd forks, so that an error reaches the terminal."""
 
 import errno
 import ipaddress

@@ -1,4 +1,4 @@
-"""Computers that went without a goodbye, for a daemon's status."""
+"""Remembers the computers that were lost without announcing a stop, for a daemon's status."""
 
 from edged.system.clock import Clock
 
@@ -6,7 +6,7 @@ _SHOWN_FOR = 3600.0
 _MOST = 100
 
 
-class Losses:
+class LostComputers:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._lost: dict[str, tuple[float, str, str]] = {}

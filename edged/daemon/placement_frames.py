@@ -1,4 +1,4 @@
-"""Between the news of placement and its frames. Figures that cannot be true are replaced."""
+"""Converts placement updates to frames and back, replacing figures that are out of range."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,21 +13,13 @@ _LONGEST = 1e9
 
 
 def warmth_frame(warmth: Warmth) -> pb.Frame:
-    frame = pb.Frame()
-    message = frame.warmth
-    message.computer, message.memory = warmth.computer, warmth.memory
-    message.labels.extend(sorted(warmth.labels))
+    message = pb.Warmth(
+        computer=warmth.computer, memory=warmth.memory, labels=sorted(warmth.labels)
+    )
     for held in warmth.held[: codec.MAX_OFFERS]:
-        message.held.add(
-            name=held.name,
-            footprint=held.footprint,
-            start_up=held.start_up,
-            worth=held.worth,
-            ready=held.ready,
-            busy=held.busy,
-            order=held.order and _order_message(held.order._replace(name="")),
-        )
-    return frame
+        order = held.order and held.order._replace(name="")._asdict()
+        message.held.add(**held._asdict() | {"order": order})
+    return pb.Frame(warmth=message)
 
 
 def read_warmth(message: pb.Warmth, computer: str) -> Warmth:
@@ -50,7 +42,7 @@ def read_warmth(message: pb.Warmth, computer: str) -> Warmth:
 
 def order_frames(orders: Sequence[Order]) -> Iterator[pb.Frame]:
     for first in range(0, len(orders), _IN_A_FRAME):
-        part = map(_order_message, orders[first : first + _IN_A_FRAME])
+        part = [order._asdict() for order in orders[first : first + _IN_A_FRAME]]
         yield pb.Frame(orders=pb.Orders(orders=part))
 
 
@@ -64,7 +56,7 @@ def report_frames(dispatcher: str, report: Report) -> Iterator[pb.Frame]:
         part = slice(first, first + _IN_A_FRAME)
         message = pb.Report(dispatcher=dispatcher, distances=dict(distances[part]))
         for use in uses[part]:
-            message.uses.add(name=use.name, calls=use.calls, ago=use.ago, load=use.load)
+            message.uses.add(**use._asdict())
         yield pb.Frame(report=message)
 
 
@@ -75,10 +67,6 @@ def read_report(message: pb.Report) -> Report:
         if use.calls
     ]
     return Report(uses, {name: _amount(trip) for name, trip in message.distances.items()})
-
-
-def _order_message(order: Order) -> pb.Order:
-    return pb.Order(name=order.name, worth=order.worth, hold=order.hold, stay=order.stay)
 
 
 def _read_order(message: pb.Order, name: str) -> Order:

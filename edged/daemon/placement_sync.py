@@ -1,4 +1,4 @@
-"""What the daemons share in order to exchange updates about placement."""
+"""The parts of exchanging placement updates that more than one kind of daemon needs."""
 
 from collections.abc import Callable, Iterable
 
@@ -20,7 +20,7 @@ WATCH = pb.Frame(watch=pb.Empty())
 log = Logger()
 
 
-class Watchers:
+class WarmthSubscribers:
     """The peers that have asked to hear what is warm."""
 
     def __init__(self, server: Server, current: Callable[[], Iterable[Warmth]]) -> None:
@@ -48,11 +48,11 @@ class ControllerObserver(Observer):
     def __init__(self) -> None:
         self.link: Link | None = None
         self._scheme_name = DEFAULT_SCHEME
-        self._is_heard = False  # A released controller would hang up on our frames.
+        self._supported = False  # A released controller would hang up on our frames.
 
     def link_up(self, welcome: pb.Welcome) -> None:
-        self._is_heard = bool(welcome.placement)
-        if self._is_heard and welcome.placement != self._scheme_name:
+        self._supported = bool(welcome.placement)
+        if self._supported and welcome.placement != self._scheme_name:
             try:
                 self._use(load_scheme(welcome.placement))
                 self._scheme_name = welcome.placement
@@ -63,5 +63,5 @@ class ControllerObserver(Observer):
         raise NotImplementedError
 
     def _send(self, frame: pb.Frame) -> None:
-        if self.link is not None and self._is_heard:
+        if self.link is not None and self._supported:
             self.link.send_control(frame)

@@ -1,13 +1,12 @@
 """Timers finer than the reactor's, which epoll rounds up to a whole millisecond."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
 from edged.net.wire.connection import Wire
 from edged.system.alarm import Alarm
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Cancellable
 
 _LONGEST_LEAD = 250e-6
 _LEAD_STEP = 10e-6
@@ -69,7 +68,3 @@ class PreciseClock:
         if self.timers:
             wake_at = min(timer.due for timer in self.timers) - self._lead
             self._alarm.set(wake_at - self.seconds())
-
-
-def precise_clock(reactor: Any, wire: Wire) -> Clock:
-    return PreciseClock(reactor, wire) if sys.platform == "linux" else wire.clock

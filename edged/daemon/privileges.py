@@ -1,4 +1,4 @@
-"""twistd's --uid and --gid, which take effect only after a daemon has been made."""
+"""Applies twistd's --uid and --gid early: twistd does so only after a daemon has been made."""
 
 import contextlib
 import os

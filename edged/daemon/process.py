@@ -1,4 +1,4 @@
-"""Settings of the whole process that suit a daemon."""
+"""Tunes a daemon's process: its imports, its limit on open files, and its use of memory."""
 
 import contextlib
 import ctypes

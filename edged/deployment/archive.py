@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from edged.calls import quoted
 from edged.deployment.blobs import Blobs, is_digest
-from edged.deployment.manifest import MANIFEST, Listed, read_manifest
+from edged.deployment.manifest import MANIFEST, Entry, read_manifest
 from edged.errors import EdgedError
 from edged.files.settings import parse_toml
 
@@ -33,7 +33,7 @@ _KINDS = (tarfile.REGTYPE, tarfile.DIRTYPE, tarfile.SYMTYPE)
 
 @dataclass(frozen=True)
 class Contents:
-    lambdas: dict[str, Listed]
+    lambdas: dict[str, Entry]
     large: dict[str, int]  # The size of each blob that it names.
 
 

@@ -1,4 +1,4 @@
-"""Files that are named by their SHA-256, and moving them over a channel."""
+"""Stores files under their SHA-256, and fetches them over a control channel."""
 
 import hashlib
 import os

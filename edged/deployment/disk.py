@@ -1,4 +1,4 @@
-"""A daemon's folder for deployments, which is whole after a crash at any moment.
+"""Writes a daemon's folder of deployments atomically, so that a crash cannot damage it.
 
 Whatever is being made or removed lies in `drafts`, and takes its place by a rename. All of this
 blocks, so it is called in threads.

@@ -1,4 +1,4 @@
-"""A folder's edged.toml, as far as it can be judged away from a computer."""
+"""Reads a folder's edged.toml, and makes the checks that need no computer."""
 
 from dataclasses import dataclass
 
@@ -12,17 +12,17 @@ MAX_NAME_LENGTH = 128
 
 
 @dataclass(frozen=True, slots=True)
-class Listed:
+class Entry:
     terms: Terms
     settings: Section  # As in a computer's own file.
 
 
-def read_manifest(top: Section) -> dict[str, Listed]:
+def read_manifest(top: Section) -> dict[str, Entry]:
     for key in ("cores", "processor", "queue", "deployed"):
         if key in top:
             raise top.error("this belongs in a computer's own configuration", key)
     tables = lambda_tables(top.allow("lambdas"))
-    return {name: Listed(*split_terms(table)) for name, table in tables.items()}
+    return {name: Entry(*split_terms(table)) for name, table in tables.items()}
 
 
 def lambda_tables(top: Section, required: bool = True) -> dict[str, Section]:

@@ -1,4 +1,4 @@
-"""Turning a folder into a version: one archive, and its large files as they lie."""
+"""Packs a folder into a version: one archive, with large files left outside it."""
 
 import io
 import itertools

@@ -1,4 +1,4 @@
-"""Where this machine's pip would get packages, in the words of uv, which reads none of it."""
+"""Translates this machine's pip configuration into settings for uv, which does not read it."""
 
 import configparser
 import os

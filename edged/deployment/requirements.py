@@ -1,4 +1,4 @@
-"""What a version wants installed, and a name that is equal for equal wants."""
+"""Reads a version's requirements, and hashes them so that equal ones share an environment."""
 
 import hashlib
 import json

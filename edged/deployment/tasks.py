@@ -1,4 +1,4 @@
-"""Running coroutines beside each other on the reactor."""
+"""Helpers for running, locking and cancelling coroutines on the reactor."""
 
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager
@@ -56,23 +56,22 @@ async def together(works: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
         error.subFailure.raiseException()
 
 
+class _Shield(Deferred[T]):
+    wanted = True
+
+    def cancel(self) -> None:
+        self.wanted = False
+
+
 async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
     """A cancellation takes effect only when the work has ended."""
-    started, cancelled = Deferred.fromCoroutine(work), False
-    while not started.called:
-        ended: Deferred[None] = Deferred()
-        started.addBoth(_signal, ended)
-        try:
-            await ended
-        except CancelledError:
-            cancelled = True
-    if cancelled:
-        abandon(started)
+    ended: _Shield[T] = _Shield()
+    Deferred.fromCoroutine(work).chainDeferred(ended)
+    try:
+        result = await ended
+    except (EdgedError, OSError):
+        if ended.wanted:
+            raise
+    if not ended.wanted:
         raise CancelledError
-    return await started
-
-
-def _signal(outcome: T, ended: Deferred[None]) -> T:
-    if not ended.called:
-        ended.callback(None)
-    return outcome
+    return result

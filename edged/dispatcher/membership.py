@@ -1,14 +1,14 @@
 """Links to the computers, and the rules for when one leaves the endpoint table.
 
-The controller's word adds a computer, but only the computer's own goodbye or a failed link removes
-it: a controller that has just restarted, or cannot reach a computer, knows less than we do.
+The controller adds a computer, but it is removed only when it announces that it is stopping or its
+link fails: a controller that has just restarted, or cannot reach a computer, knows less than we do.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from edged.calls import Announcement, Handler, Offer, quoted
-from edged.daemon.losses import Losses
+from edged.daemon.losses import LostComputers
 from edged.daemon.placement_sync import WATCH
 from edged.dispatcher.endpoint_table import EndpointTable
 from edged.errors import EdgedError
@@ -34,7 +34,7 @@ class _Remote(Observer):
         self.fixed = fixed  # Given by --computer, so never removed.
         self.name = ""
         self.offers: tuple[Offer, ...] = ()
-        self.listed = True  # Whether the controller vouches for it.
+        self.listed = True  # Whether it is in the controller's table.
         self.down = self.starting = False
         self.cause = "it has not answered yet"  # Of its link's last failure.
         self.link = Link(
@@ -70,7 +70,7 @@ class _Remote(Observer):
             self.membership.on_warmth(self.name, frame)
 
     def reconcile(self, listed: tuple[Offer, ...]) -> tuple[Offer, ...]:
-        """Its own word beats the controller's copy, which may be late, or lack newer fields."""
+        """Its own offers override the controller's copy, which may be late or lack newer fields."""
         known = {offer.name: offer for offer in self.offers}
         if self.link.up:
             # Its own may be late too, and a deploy ends once we have heard the controller.
@@ -123,7 +123,7 @@ class Membership:
         self._unseen: set[str] = set()  # While the controller's whole table is arriving.
         self._floors: dict[str, int] = {}  # The earliest revision of a lambda that may be called.
         self._grace: Cancellable | None = None
-        self._losses = Losses(wire.clock)
+        self._losses = LostComputers(wire.clock)
 
     @property
     def awaits_fixed(self) -> bool:
@@ -141,7 +141,7 @@ class Membership:
         ]
 
     def lost(self) -> list[dict[str, str]]:
-        """Computers that should be in the table: given but never reached, or gone with no word."""
+        """Computers that should be in the table: never reached, or lost without notice."""
         absent = (remote for remote in self._fixed if self.remotes.get(remote.name) is not remote)
         return [
             {
@@ -269,7 +269,7 @@ class Membership:
         self._losses.add(remote.name, remote.address, remote.cause)
 
     def _watch(self, remote: _Remote) -> None:
-        """Keep a computer that the controller does not vouch for while it answers us."""
+        """Keep a computer that the controller does not list, for as long as it answers us."""
         remote.listed = False
         if remote.down:
             self._lose(remote)

@@ -25,7 +25,7 @@ class DispatcherSync(ControllerObserver):
 
     def watch_controller(self) -> None:
         """For a fleet too large to keep a link to each computer."""
-        if self._is_heard and not self._watches:
+        if self._supported and not self._watches:
             self._watches = True
             self._send(WATCH)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from edged.computer.config import LambdaConfig, ProcessorConfig, parse_lambda
-from edged.deployment.manifest import Listed, read_manifest
+from edged.deployment.manifest import Entry, read_manifest
 from edged.files.numerals import parse_number
 from edged.files.settings import Section, within
 from edged.lab.model import ComputerSettings, DeployedLambda, Replay, Workload
@@ -64,7 +64,7 @@ def _brings_lambdas(workload: Workload | Replay, top: Section, wanted: bool) -> 
     return named and (wanted or (sized and any("deployed" in layer for layer in layers)))
 
 
-def _listed(top: Section, name: str, table: Mapping[str, Any], traced: bool) -> Listed:
+def _listed(top: Section, name: str, table: Mapping[str, Any], traced: bool) -> Entry:
     """One at a time, since virtual time has room for more lambdas than a real computer offers."""
     is_templated = traced and name not in top.section("lambdas")
     written = TEMPLATE if is_templated else name

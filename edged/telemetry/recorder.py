@@ -1,4 +1,4 @@
-"""Where the logic puts its rows, without knowing what becomes of them."""
+"""The interface through which rows are recorded, and recorders that need no database."""
 
 from collections import defaultdict
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""From the steady times that rows are made with to the wall clock's, which may be set."""
+"""Converts the monotonic times of rows to wall-clock time, following steps of the clock."""
 
 import math
 import time

@@ -19,8 +19,8 @@ FLUSH_INTERVAL = 0.25
 MAX_WAITING_ROWS = 100_000  # For each table.
 MAX_WAL = 256 * 2**20
 _BUSY_TIMEOUT = 0.5
-_LAST_CHANCE = 5.0
-_COMPLAINT_INTERVAL = 10.0
+_STOP_TIMEOUT = 5.0
+_LOG_INTERVAL = 10.0
 _TIMED = {table for table, columns in database.COLUMNS.items() if columns[0] == "time"}
 
 log = Logger("edged.telemetry")
@@ -42,7 +42,7 @@ class Writer:
         self._connection: sqlite3.Connection | None = None
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
-        self._complained_at = -_COMPLAINT_INTERVAL
+        self._logged_at = -_LOG_INTERVAL
         self._dropped_logged = 0
 
     @property
@@ -76,13 +76,13 @@ class Writer:
         self._flush()
         while not self._stopping.wait(FLUSH_INTERVAL):
             self._flush()
-            if time.monotonic() - self._complained_at >= _COMPLAINT_INTERVAL:
-                self._complain()
-        give_up_at = time.monotonic() + _LAST_CHANCE
+            if time.monotonic() - self._logged_at >= _LOG_INTERVAL:
+                self._log_fault()
+        give_up_at = time.monotonic() + _STOP_TIMEOUT
         while not self._flush() and time.monotonic() < give_up_at:
             pause(FLUSH_INTERVAL)
         self.dropped += self.waiting
-        self._complain()
+        self._log_fault()
         if self._connection is not None:
             self._connection.close()
 
@@ -126,10 +126,10 @@ class Writer:
             if busy:
                 raise database.DatabaseError("a reader's long transaction has filled the log")
 
-    def _complain(self) -> None:
+    def _log_fault(self) -> None:
         dropped = self.dropped
         if self.fault or dropped != self._dropped_logged:
-            self._complained_at, self._dropped_logged = time.monotonic(), dropped
+            self._logged_at, self._dropped_logged = time.monotonic(), dropped
             log.warn(
                 "cannot write to {path} ({fault}); {dropped} rows dropped so far",
                 path=self.path,

@@ -17,7 +17,7 @@ from edged.cli.call.load_generator import Generator, Load
 from edged.client.core import Core, make_request
 from edged.client.on_twisted import twisted_core
 from edged.client.settings import LARGEST_FRAME, Settings
-from edged.daemon.precise_clock import precise_clock
+from edged.daemon.precise_clock import PreciseClock
 from edged.errors import EdgedError
 from edged.files import units
 from edged.files.numerals import parse_number
@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = Settings(arguments.dispatcher, **flags.calling_options(arguments))
     core = twisted_core(settings, reactor)
     generator = Generator(
-        load, core.handler, precise_clock(reactor, core.wire), core.record, core.name
+        load, core.handler, PreciseClock(reactor, core.wire), core.record, core.name
     )
     session = _Session(reactor, core, generator, arguments.allow_failures)
     session.run()

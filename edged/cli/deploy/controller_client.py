@@ -91,7 +91,7 @@ def run_connected(
 
 
 async def change(channel: ControlChannel, **question: Any) -> None:
-    """Ask for a deploy, a rollback or a removal, and show how it goes."""
+    """Ask for a deploy, a rollback or a removal, and show its progress."""
     try:
         answer = await channel.ask(show, **question)
     except Disconnected as error:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from edged.cli.deploy import controller_client
-from edged.cli.deploy.controller_client import show
+from edged.cli.deploy.controller_client import change, run_connected, show
 from edged.deployment.blobs import SHOWN, read_chunk
 from edged.deployment.manifest import MANIFEST, read_manifest
 from edged.deployment.packing import Packed, pack
@@ -40,11 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         files = f"{packed.count:,} file{'s' * (packed.count != 1)}"
         show(f"Version {packed.version[:SHOWN]}: {files}, {size_text(packed.size)}")
         upload = pb.Upload(version=packed.version, size=archive.stat().st_size)
-        return controller_client.run_connected(
-            arguments,
-            lambda channel: controller_client.change(channel, deploy=upload),
-            partial(_read, packed),
-        )
+        return run_connected(arguments, partial(change, deploy=upload), partial(_read, packed))
 
 
 async def _read(packed: Packed, question: pb.Question) -> pb.Answer:

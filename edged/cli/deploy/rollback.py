@@ -1,8 +1,10 @@
 """`edged rollback`: serve the version that a lambda had before."""
 
 import argparse
+from functools import partial
 
 from edged.cli.deploy import controller_client
+from edged.cli.deploy.controller_client import change, lambda_name, run_connected
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,7 +13,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    name = controller_client.lambda_name(arguments)
-    return controller_client.run_connected(
-        arguments, lambda to: controller_client.change(to, rollback=name)
-    )
+    return run_connected(arguments, partial(change, rollback=lambda_name(arguments)))

@@ -1,4 +1,4 @@
-"""Runs several daemons in this process. `edged up` starts it in the state folder.
+"""Runs the three daemons in this process. `edged up` starts it in the state folder.
 
 The arguments are each daemon's twistd words in turn: `edged-computer --name=a edged-dispatcher`.
 Daemons start in that order and stop in the reverse, so that a dispatcher's calls end before its
@@ -30,7 +30,7 @@ _DAEMONS = {
 
 
 def compose(words: list[str], reactor: Any) -> dict[str, Any]:
-    """Make the daemons, by role. They join the controller among them, if there is one."""
+    """Make the daemons, by role. The controller comes first, and the others join it."""
     from edged.dispatcher.local_link import LocalLink
 
     daemons: dict[str, Any] = {}
@@ -43,9 +43,9 @@ def compose(words: list[str], reactor: Any) -> dict[str, Any]:
         options = module.Options()
         options.parseOptions(flags)
         daemons[options.role] = getattr(module, class_name)(options, reactor)
-    if (computer := daemons.get("computer")) and (dispatcher := daemons.get("dispatcher")):
-        link = LocalLink(computer.handler, computer.wire, dispatcher.wire.max_frame)
-        dispatcher.membership.local[computer.address] = link
+    computer, dispatcher = daemons["computer"], daemons["dispatcher"]
+    link = LocalLink(computer.handler, computer.wire, dispatcher.wire.max_frame)
+    dispatcher.membership.local[computer.address] = link
     return daemons
 
 
@@ -110,17 +110,15 @@ class _Process:
             self._reactor.callFromThread(self._stopping.callback, None)
 
     def _have_joined(self) -> bool:
-        """Whether the dispatcher can call the computer, if this process has all three roles."""
-        if len(self._daemons) < len(_DAEMONS):
-            return True
+        """Whether the dispatcher can call the computer."""
         remote = self._daemons["dispatcher"].membership.remotes.get(self._daemons["computer"].node)
         return bool(remote and remote.link.up and remote.listed and not remote.starting)
 
     def _summary(self, in_terminal: bool) -> str:
         lines = [f"{role:10}  {each.listener.address}" for role, each in self._daemons.items()]
         lines.append(f"{'log':10}  {os.path.abspath(LOG)}")
-        for http in filter(None, (daemon.http for daemon in self._daemons.values())):
-            lines.append(f"A deployed lambda is at http://{http.address}/function/NAME.")
+        http = self._daemons["dispatcher"].http.address
+        lines.append(f"A deployed lambda is at http://{http}/function/NAME.")
         return "\n".join(lines) + f" {'Ctrl-C' if in_terminal else '`edged down`'} stops them.\n"
 
 

@@ -1,4 +1,4 @@
-"""The head of `edged status --watch`: rates, errors and p99 of late, memory, and what is warm."""
+"""Builds the top of `edged status --watch`: recent rates, errors and p99, and memory in use."""
 
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -7,12 +7,12 @@ from itertools import zip_longest
 
 from edged.calls.metrics import quantile
 from edged.cli.fleet.status_client import Status
+from edged.cli.fleet.status_text import first_few
 from edged.files.output import Table
 from edged.files.units import size_text
 
 WINDOW = 10.0
 MAX_ROWS = 20
-_MAX_NAMES = 4
 
 
 @dataclass
@@ -87,7 +87,7 @@ def _cells(name: str, figures: _Figures) -> Iterator[str]:
     p99 = quantile(figures.histogram, 0.99)
     yield from ("-" if p99 is None else f"{1000 * p99:,.1f}", f"{figures.calls:,}")
     yield ", ".join(f"{count:,} {code}" for code, count in figures.errors.most_common(2)) or "0"
-    yield _names(figures.warm)
+    yield first_few(figures.warm) or "-"
 
 
 def _memory(computers: list[Status]) -> Table:
@@ -96,15 +96,10 @@ def _memory(computers: list[Status]) -> Table:
     for computer in hosts[:MAX_ROWS]:
         held = computer["deployed"]
         memory = f"{size_text(held['used'])} of {size_text(held['memory'])}"
-        largest = sorted(held["warm"], key=lambda name: -held["warm"][name])
-        rows.append([computer["name"], f"{computer['load']:.0%}", memory, _names(largest)])
+        largest = first_few(sorted(held["warm"], key=lambda name: -held["warm"][name])) or "-"
+        rows.append([computer["name"], f"{computer['load']:.0%}", memory, largest])
     title = f"Memory for deployed lambdas{_cut(len(hosts))}"
     return Table(title, ("computer", "load", "memory", "warm"), rows)
-
-
-def _names(names: list[str]) -> str:
-    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
-    return ", ".join(names[:_MAX_NAMES]) + more or "-"
 
 
 def _cut(count: int) -> str:

@@ -1,4 +1,4 @@
-"""Daemons' statuses as text for a terminal."""
+"""Formats the statuses of daemons as text for a terminal."""
 
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -9,7 +9,6 @@ from edged.files.output import Table, printable
 from edged.files.units import size_text
 
 MAX_ROWS = 50
-_MAX_OFFERS = 6
 
 
 def describe(statuses: Iterable[Status]) -> str:
@@ -19,6 +18,10 @@ def describe(statuses: Iterable[Status]) -> str:
 def readiness(status: Status) -> str:
     cause = f": {status['hindrance']}" if status.get("hindrance") else ""
     return "ready" if status.get("ready") else f"not ready{cause}"
+
+
+def first_few(names: list[str], most: int = 4) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _describe(status: Status) -> str:
@@ -55,9 +58,9 @@ def _details(status: Status) -> Iterator[str]:
     for lost in [*status.get("lost", ()), *unlinked][:MAX_ROWS]:
         place = "" if lost["name"] == lost["address"] else f" at {lost['address']}"
         yield printable(f"computer {lost['name']}{place} is lost: {lost['cause']}")
-    troubles = {name: figures.get("trouble") for name, figures in status.get("lambdas", {}).items()}
-    troubled = [pair for pair in (troubles | status.get("failing", {})).items() if pair[1]]
-    for name, problem in troubled[:MAX_ROWS]:
+    problems = {name: figures.get("trouble") for name, figures in status.get("lambdas", {}).items()}
+    failing = [pair for pair in (problems | status.get("failing", {})).items() if pair[1]]
+    for name, problem in failing[:MAX_ROWS]:
         yield printable(f"lambda {name}: {problem}")
     if "calls" in status:
         counts = [f"{count} {code}" for code, count in status["calls"].items()]
@@ -94,12 +97,10 @@ def _member(member: dict[str, Any], kind: str) -> dict[str, str]:
     row |= {"load": f"{member['load']:.0%}", "in flight": str(member["in_flight"])}
     row |= {f"{key} ms": _milliseconds(x) for key, x in member.get("estimates", {}).items()}
     if kind == "computer":
-        notes = dict.fromkeys(member.get("set_aside", ()), " (set aside)")
+        notes = dict.fromkeys(member.get("set_aside", ()), " (ejected)")
         notes |= dict.fromkeys(member.get("unready", ()), " (no worker)")
         names = sorted(member["lambdas"], key=lambda name: name not in notes)
-        offers = [f"{name}{notes.get(name, '')}" for name in names[:_MAX_OFFERS]]
-        more = f" and {len(names) - _MAX_OFFERS} more" if len(names) > _MAX_OFFERS else ""
-        row["offers"] = ", ".join(offers) + more or "nothing"
+        row["offers"] = first_few([name + notes.get(name, "") for name in names], 6) or "nothing"
     return row
 
 

@@ -1,12 +1,11 @@
 """The first part of `edged demo`: a function from its folder to an answer, as a user would."""
 
 import os
-import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from edged.cli.flags import CONTROLLER_VARIABLE
 from edged.client.settings import DISPATCHER_VARIABLE
@@ -20,32 +19,24 @@ _EDGED = (sys.executable, "-m", "edged")
 
 
 def show_a_deploy() -> None:
-    controller, dispatcher, computer, http = _free_addresses(4)
     variables = {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")}
-    variables |= {CONTROLLER_VARIABLE: controller, DISPATCHER_VARIABLE: dispatcher}
+    ports = [f"--{role}=127.0.0.1:0" for role in ("controller", "computer", "dispatcher", "http")]
     with tempfile.TemporaryDirectory(prefix="edged-") as folder:
         for name, text in _FILES.items():
             Path(folder, name).write_text(text)
         print("$ edged up", flush=True)
-        up = [*_EDGED, "up", f"--computer={computer}", f"--http={http}"]
-        with subprocess.Popen(up, cwd=folder, env=variables, stdout=subprocess.PIPE) as daemons:
+        how: dict[str, Any] = {"cwd": folder, "env": variables, "text": True}
+        with subprocess.Popen([*_EDGED, "up", *ports], stdout=subprocess.PIPE, **how) as daemons:
             try:
-                assert daemons.stdout is not None
-                if not daemons.stdout.readline():
+                at = dict(line.split()[:2] for line in daemons.stdout or ())  # Until it is ready.
+                if not at:
                     raise EdgedError("the demo's daemons did not start")
+                variables[CONTROLLER_VARIABLE] = at["controller"]
+                variables[DISPATCHER_VARIABLE] = at["dispatcher"]
                 for words, data in (("deploy .", ""), ("call shout", "hello\n"), ("list", "")):
                     print(f"$ {data and f'echo {data.strip()} | '}edged {words}", flush=True)
-                    command = [*_EDGED, *words.split()]
-                    if subprocess.run(
-                        command, input=data.encode(), cwd=folder, env=variables
-                    ).returncode:
+                    if subprocess.run([*_EDGED, *words.split()], input=data, **how).returncode:
                         raise EdgedError(f"the demo's `edged {words}` failed")
             finally:
                 daemons.terminate()
     print()
-
-
-def _free_addresses(count: int) -> list[str]:
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{each.getsockname()[1]}" for each in held]

@@ -2,7 +2,7 @@
 
 from edged.computer.instances.manager import InstanceManager
 from edged.daemon import placement_frames
-from edged.daemon.placement_sync import ControllerObserver, Watchers
+from edged.daemon.placement_sync import ControllerObserver, WarmthSubscribers
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.server import Server
 from edged.placement.loading import DEFAULT_SCHEME, load_scheme
@@ -15,7 +15,7 @@ class ComputerSync(ControllerObserver):
         super().__init__()
         self._manager: InstanceManager | None = None
         self._scheme = load_scheme(DEFAULT_SCHEME)
-        self._watchers = Watchers(server, self._current)
+        self._subscribers = WarmthSubscribers(server, self._current)
 
     def attach(self, manager: InstanceManager) -> None:
         self._manager = manager
@@ -52,5 +52,5 @@ class ComputerSync(ControllerObserver):
         return [self._manager.warmth()] if self._manager else []
 
     def _changed(self, warmth: Warmth) -> None:
-        self._watchers.tell(warmth)
+        self._subscribers.tell(warmth)
         self._send(placement_frames.warmth_frame(warmth))

@@ -12,7 +12,7 @@ from edged.computer.deployed.installing import install
 from edged.deployment.archive import MAX_ARCHIVE, inspect, unpack
 from edged.deployment.blobs import SHOWN, Blobs
 from edged.deployment.disk import Disk
-from edged.deployment.manifest import MANIFEST, Listed, read_manifest
+from edged.deployment.manifest import MANIFEST, Entry, read_manifest
 from edged.deployment.requirements import Requirements, read_requirements
 from edged.deployment.tasks import Locks, abandon, uninterrupted
 from edged.errors import EdgedError
@@ -24,7 +24,7 @@ from edged.net.wire.control import ControlChannel, Report
 class Version:
     digest: str
     folder: Path
-    lambdas: dict[str, Listed]
+    lambdas: dict[str, Entry]
     wants: Requirements
     environment: Path
     has_src: bool  # A project whose packages lie in src/.
