@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
+from twisted.internet.threads import deferToThread
 
 from edged.calls import Announcement
 from edged.calls.failures import all_failing, listed
@@ -195,7 +196,7 @@ class ComputerDaemon(Daemon):
 
     async def _reload(self, restart: bool) -> str:
         try:
-            plan = await self.in_thread(self._read_plan)
+            plan = await deferToThread(self._read_plan)
             if self.draining:
                 raise EdgedError("the computer is stopping")
             await self.lambdas.reload(plan, restart)

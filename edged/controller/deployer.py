@@ -12,6 +12,7 @@ from edged.controller.placement_sync import REJOIN_TIME
 from edged.controller.registry import Registry
 from edged.controller.rollout import Rollout, Target, check_hosts
 from edged.controller.store import Sizes, Store
+from edged.daemon.base import Daemon
 from edged.deployment.blobs import SHOWN
 from edged.deployment.manifest import Entry, terms_of
 from edged.deployment.tasks import Locks, abandon, together, uninterrupted
@@ -23,7 +24,6 @@ from edged.placement.planner import Planner
 
 MAX_PRINTED = 4000  # Lines in one answer.
 _WARMING = 5.0  # Besides three start-up times, for the copies that `warm` asks for.
-_POLL = 0.05
 
 Floors = dict[str, int]  # The earliest revision of each lambda that may be called.
 
@@ -34,7 +34,7 @@ class Deployer:
         store: Store,
         registry: Registry,
         planner: Planner,
-        reactor: Any,
+        daemon: Daemon,
         tell_dispatchers: Callable[[Floors], Coroutine[Any, Any, int]],
     ) -> None:
         self.store = store
@@ -42,7 +42,7 @@ class Deployer:
         self.floors: Floors = {}  # Raised only once computers have switched, or calls would fail.
         self._planner = planner
         self._registry = registry
-        self._reactor = reactor
+        self._daemon = daemon
         self._tell_dispatchers = tell_dispatchers
         self._changing = Locks()
         self._rejoined = self._restarted = False
@@ -58,8 +58,10 @@ class Deployer:
 
     async def await_members(self, for_hosts: bool) -> None:
         """Just after our start, computers and dispatchers may still be on their way."""
-        while not self._rejoined and (self._restarted or (for_hosts and not self.hosts)):
-            await deferLater(self._reactor, _POLL)
+        if self._restarted or for_hosts:
+            await self._daemon.wait_for(
+                lambda: self._rejoined or (self.hosts and not self._restarted)
+            )
 
     async def deploy(self, channel: ControlChannel, upload: pb.Upload, report: Report) -> pb.Answer:
         check_hosts(self.hosts)
@@ -171,16 +173,14 @@ class Deployer:
                 serving = "1 computer serves" if count == 1 else f"{count} computers serve"
                 report(f"Warning: {each.name} has warm = {each.warm}, but only {serving} it")
         allowed = _WARMING + 3 * max((each.start_up for each in lambdas), default=0.0)
-        give_up_at = self._reactor.seconds() + allowed
-        while cold := [each.name for each in lambdas if self._planner.lacks_copies(each.name)]:
-            if self._reactor.seconds() > give_up_at:
-                for name in cold:
-                    report(
-                        f"Warning: {name} is not yet warm on as many computers as it asks: it is"
-                        " slow to start there, or other lambdas hold their memory"
-                    )
-                return
-            await deferLater(self._reactor, _POLL)
+        names = [each.name for each in lambdas]
+        is_cold = self._planner.lacks_copies
+        await self._daemon.wait_for(lambda: not any(map(is_cold, names)), allowed)
+        for name in filter(is_cold, names):
+            report(
+                f"Warning: {name} is not yet warm on as many computers as it asks: it is slow to"
+                " start there, or other lambdas hold their memory"
+            )
 
     async def _switch(self, rollout: Rollout, blobs: Sizes, report: Report, event: str) -> None:
         await rollout.switch(blobs)
@@ -208,7 +208,7 @@ class Deployer:
     async def _finish_earlier_changes(self) -> None:
         """Until some computer has a lambda's current version, an old one is better than none."""
         while True:
-            await deferLater(self._reactor, REJOIN_TIME)
+            await deferLater(self._daemon.reactor, REJOIN_TIME)
             self._rejoined = True
             lambdas = self.store.lambdas
             unannounced = [d for d in lambdas.values() if d.revision != self.floors.get(d.name)]

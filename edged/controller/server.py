@@ -36,9 +36,7 @@ class ControllerServer(Server):
         self._daemon = daemon
         self._members: dict[Session, Member] = {}
         self._subscribers: dict[Session, bool] = {}  # With whether each confirms updates.
-        self.deployer = Deployer(
-            store, self.registry, self.planner, daemon.reactor, self._raise_floors
-        )
+        self.deployer = Deployer(store, self.registry, self.planner, daemon, self._raise_floors)
         self._api = DeployApi(self.deployer, daemon.tokens)
         self.controls |= {
             "part": self._api.received,

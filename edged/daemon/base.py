@@ -1,5 +1,6 @@
 """The base class of the daemons: binds when made, starts after the fork, drains when stopped."""
 
+import math
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
-from twisted.internet.threads import deferToThreadPool
+from twisted.internet.threads import deferToThread
 from twisted.logger import Logger
 
 from edged import __version__
@@ -166,9 +167,6 @@ class Daemon(Service):
             signal.signal(signal.SIGINT, signal.SIG_DFL)
         return Deferred.fromCoroutine(self._stop())
 
-    def in_thread(self, function: Callable[..., Any], *args: Any) -> Deferred[Any]:
-        return deferToThreadPool(self.reactor, self.reactor.getThreadPool(), function, *args)
-
     async def _stop(self) -> None:
         self.draining = True
         self.begin_draining()
@@ -177,17 +175,17 @@ class Daemon(Service):
         if self._site is not None:
             self._site.close_idle()
         await deferLater(self.reactor, _LINGER if self.server.sessions else 0)
-        await self._wait_for(lambda: not self.in_flight, DRAIN_TIME)
+        await self.wait_for(lambda: not self.in_flight, DRAIN_TIME)
         await self.end()
-        await self._wait_for(lambda: not self.wire.buffers.unsent, _FLUSH_TIME)
+        await self.wait_for(lambda: not self.wire.buffers.unsent, _FLUSH_TIME)
         self.server.close_all()
         if self._site is not None:
             self._site.close_all()
-        await self._wait_for(lambda: not self.server.sessions, _LINGER)
+        await self.wait_for(lambda: not self.server.sessions, _LINGER)
         if self.writer is not None:
-            await self.in_thread(self.writer.stop)
+            await deferToThread(self.writer.stop)
 
-    async def _wait_for(self, condition: Callable[[], bool], limit: float) -> None:
+    async def wait_for(self, condition: Callable[[], object], limit: float = math.inf) -> None:
         give_up_at = self.clock.seconds() + limit
         while not condition() and self.clock.seconds() < give_up_at:
             await deferLater(self.reactor, _POLL)

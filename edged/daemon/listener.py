@@ -75,7 +75,9 @@ class Listener(Factory):
 
     @property
     def is_local(self) -> bool:
-        return not hasattr(self._bound, "port") or _is_loopback(self._bound.host)
+        return (
+            not hasattr(self._bound, "port") or ipaddress.ip_address(self._bound.host).is_loopback
+        )
 
     @property
     def address(self) -> str:
@@ -148,10 +150,6 @@ def _listen_on_endpoint(reactor: Any, text: str, factory: Any) -> Any:
     return outcomes[0]
 
 
-def _is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host).is_loopback
-
-
 def _outward_host(peer: str | None, with_v6: bool) -> str:
     families = (socket.AF_INET, socket.AF_INET6) if with_v6 else (socket.AF_INET,)
     host = parse_address(peer).host if peer else ""
@@ -160,7 +158,7 @@ def _outward_host(peer: str | None, with_v6: bool) -> str:
             # Connecting a datagram socket only looks up the route: nothing is sent.
             with socket.socket(family, socket.SOCK_DGRAM) as probe:
                 probe.connect((host, 1))
-                if not _is_loopback(own := probe.getsockname()[0]):
+                if not ipaddress.ip_address(own := probe.getsockname()[0]).is_loopback:
                     return str(own)
         except OSError:
             continue

@@ -9,10 +9,10 @@ _MOST = 100
 class LostComputers:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._lost: dict[str, tuple[float, str, str]] = {}
+        self._lost: dict[str, tuple[float, dict[str, str]]] = {}
 
     def add(self, name: str, address: str, cause: str) -> None:
-        self._lost[name] = self._clock.seconds(), address, cause
+        self._lost[name] = self._clock.seconds(), {"name": name, "address": address, "cause": cause}
         if len(self._lost) > _MOST:
             del self._lost[next(iter(self._lost))]
 
@@ -21,8 +21,4 @@ class LostComputers:
 
     def describe(self) -> list[dict[str, str]]:
         since = self._clock.seconds() - _SHOWN_FOR
-        return [
-            {"name": name, "address": address, "cause": cause}
-            for name, (time, address, cause) in self._lost.items()
-            if time > since
-        ]
+        return [row for time, row in self._lost.values() if time > since]

@@ -11,16 +11,9 @@ PATIENCE = 6.0  # No call waits on this link, so it can afford to be sure.
 
 
 class Uplink(Observer):
-    def __init__(
-        self,
-        daemon: Daemon,
-        address: str,
-        introduction: Callable[[], pb.Frame],
-        on_membership: Callable[[pb.Membership], None] = lambda change: None,
-    ) -> None:
+    def __init__(self, daemon: Daemon, address: str, introduction: Callable[[], pb.Frame]) -> None:
         self._daemon = daemon
         self._introduction = introduction
-        self._on_membership = on_membership
         self._logged_cause = ""
         self.observers: list[Observer] = []  # Further ones, which hear after this one.
         connect = connector(daemon.reactor, address, daemon.tls)
@@ -53,9 +46,7 @@ class Uplink(Observer):
             log.warn("{cause}; will keep trying", cause=cause)
 
     def control_received(self, kind: str, frame: pb.Frame) -> None:
-        if kind == "membership":
-            self._on_membership(frame.membership)
-            if frame.membership.confirm:
-                self.link.send_control(pb.Frame(confirmed=frame.membership.confirm))
         for observer in self.observers:
             observer.control_received(kind, frame)
+        if frame.membership.confirm:
+            self.link.send_control(pb.Frame(confirmed=frame.membership.confirm))

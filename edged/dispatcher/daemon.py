@@ -78,16 +78,12 @@ class DispatcherDaemon(Daemon):
         self._uplink: Uplink | None = None
         self._table: TableFile | None = None
         if options["controller"]:
-            subscription = pb.Frame(
-                subscribe=pb.Subscribe(
-                    name=self.node, address=self.address, follower=self._follows, confirms=True
-                )
+            join = pb.Subscribe(
+                name=self.node, address=self.address, follower=self._follows, confirms=True
             )
-            self._uplink = Uplink(
-                self, options["controller"], lambda: subscription, self.membership.apply
-            )
+            self._uplink = Uplink(self, options["controller"], lambda: pb.Frame(subscribe=join))
             self._sync.link = self._uplink.link
-            self._uplink.observers.append(self._sync)
+            self._uplink.observers += [self.membership, self._sync]
             if options["table"] or not options["no-db"]:
                 path = Path(options["table"] or f"{options['db']}.table").absolute()
                 with as_running_user(options):

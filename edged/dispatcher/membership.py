@@ -16,7 +16,7 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Connector, Link, Observer
-from edged.system.clock import Cancellable
+from edged.system.clock import Ticker
 from edged.system.throttled_log import ThrottledLog
 
 MAX_COMPUTERS = 65_536
@@ -98,7 +98,9 @@ class _Remote(Observer):
             self.link.send_control(WATCH)
 
 
-class Membership:
+class Membership(Observer):
+    """Observes the link to the controller."""
+
     def __init__(
         self,
         endpoints: EndpointTable,
@@ -122,7 +124,7 @@ class Membership:
         self._awaited: set[_Remote] = set()
         self._unseen: set[str] = set()  # While the controller's whole table is arriving.
         self._floors: dict[str, int] = {}  # The earliest revision of a lambda that may be called.
-        self._grace: Cancellable | None = None
+        self._grace = Ticker(wire.clock, GRACE, self._watch_unlisted)
         self._losses = LostComputers(wire.clock)
 
     @property
@@ -144,12 +146,8 @@ class Membership:
         """Computers that should be in the table: never reached, or lost without notice."""
         absent = (remote for remote in self._fixed if self.remotes.get(remote.name) is not remote)
         return [
-            {
-                "name": remote.name or remote.address,
-                "address": remote.address,
-                "cause": remote.cause,
-            }
-            for remote in absent
+            {"name": each.name or each.address, "address": each.address, "cause": each.cause}
+            for each in absent
         ] + self._losses.describe()
 
     def add_fixed(self, address: str) -> None:
@@ -164,9 +162,13 @@ class Membership:
             self._join(announcement)
 
     def stop(self) -> None:
-        self._end_grace()
+        self._grace.stop()
         for remote in {*self._fixed, *self.remotes.values()}:
             remote.link.close()
+
+    def control_received(self, kind: str, frame: pb.Frame) -> None:
+        if kind == "membership":
+            self.apply(frame.membership)
 
     def apply(self, change: pb.Membership) -> None:
         for name, floor in change.floors.items():
@@ -191,8 +193,8 @@ class Membership:
             self.has_table = True
             for remote in self._find(self._unseen):
                 remote.listed = False
-            self._end_grace()
-            self._grace = self.wire.clock.callLater(GRACE, self._watch_unlisted)
+            self._grace.stop()
+            self._grace.start()
         self.on_change()
 
     def heard_from(self, remote: _Remote, announcement: Announcement) -> None:
@@ -278,12 +280,7 @@ class Membership:
             remote.link.connect()
 
     def _watch_unlisted(self) -> None:
-        self._grace = None
+        self._grace.stop()
         for remote in [remote for remote in self.remotes.values() if not remote.listed]:
             self._watch(remote)
         self.on_change()
-
-    def _end_grace(self) -> None:
-        if self._grace is not None:
-            self._grace.cancel()
-            self._grace = None

@@ -7,6 +7,7 @@ from pathlib import Path
 from google.protobuf import json_format
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThread
 
 from edged.calls import Announcement
 from edged.daemon.base import Daemon
@@ -47,7 +48,7 @@ class TableFile:
             table = self._table()
             try:
                 if table != self.remembered:
-                    await self._daemon.in_thread(_save, self._path, self._controller, table)
+                    await deferToThread(_save, self._path, self._controller, table)
                     self.remembered = table
             except OSError as error:
                 self._log.warn(f"cannot save {self._path}: {error.strerror}")

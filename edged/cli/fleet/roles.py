@@ -14,14 +14,12 @@ from contextlib import suppress
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.task import deferLater
 from twisted.logger import Logger, formatEventAsClassicLogText, globalLogBeginner
 
 from edged.daemon.process import import_twisted_without_tls
 from edged.errors import EdgedError
 from edged.system.watcher import LOG, STOPS, append_log
 
-_POLL = 0.02
 _DAEMONS = {
     "edged-controller": ("edged.controller.tap", "ControllerDaemon"),
     "edged-computer": ("edged.computer.tap", "ComputerDaemon"),
@@ -88,8 +86,7 @@ class _Process:
         try:
             for daemon in self._daemons.values():
                 daemon.startService()
-            while not (self._signals or self._have_joined()):
-                await deferLater(self._reactor, _POLL)
+            await self._daemons["dispatcher"].wait_for(lambda: self._signals or self._have_joined())
             with suppress(OSError), open(output, "w", errors="backslashreplace") as report:
                 report.write("" if self._signals else self._summary(report.isatty()))
             Logger("edged").info("ready")
