@@ -3,17 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Ischema edged.proto
 
-.PHONY: demo test trial lint docs generate bench clean
+.PHONY: demo compiled test trial lint docs generate bench clean
 
 demo: $(VENV)/.has-base
 	$(BIN)/edged demo
 
 # The tests start hundreds of daemons, and under PYTHONDONTWRITEBYTECODE each would compile edged.
-test: $(VENV)/.has-test
-	$(BIN)/python -m compileall -q edged tools tests/support
+compiled: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q edged twisted tools tests/support
+
+test: compiled
 	$(BIN)/pytest -n 2 --dist worksteal
 
-trial: $(VENV)/.has-test
+trial: compiled
 	$(BIN)/trial $(or $(TESTS),tests)
 
 lint: $(VENV)/.has-dev
@@ -31,6 +33,7 @@ docs: $(VENV)/.has-dev
 
 generate: $(VENV)/.has-dev
 	$(PROTOC) --python_out=edged/net/wire --pyi_out=edged/net/wire
+	$(BIN)/python -m tools.schema
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m tools.bench $(ONLY)

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.task import deferLater
 
 from edged.calls import quoted
@@ -15,7 +15,7 @@ from edged.controller.store import Sizes, Store
 from edged.daemon.base import Daemon
 from edged.deployment.blobs import SHOWN
 from edged.deployment.manifest import Entry, terms_of
-from edged.deployment.tasks import Locks, abandon, together, uninterrupted
+from edged.deployment.tasks import Locks, abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.net.wire import edged_pb2 as pb
@@ -191,13 +191,9 @@ class Deployer:
             report("Warning: no dispatcher is connected to the controller")
 
     async def _ask_all(self, **question: Any) -> list[pb.Answer]:
-        async def ask(host: Target) -> pb.Answer:
-            try:
-                return await host.channel.ask(**question)
-            except EdgedError:
-                return pb.Answer()
-
-        return await together(ask(self.hosts[name]) for name in sorted(self.hosts))
+        """A computer that fails to answer is left out."""
+        asked = [self.hosts[name].channel.ask(**question) for name in sorted(self.hosts)]
+        return [answer for ok, answer in await DeferredList(asked, consumeErrors=True) if ok]
 
     async def _raise_floors(self, lambdas: Iterable[pb.Deployed]) -> int:
         floors = {deployed.name: deployed.revision for deployed in lambdas}

@@ -1,4 +1,4 @@
--- The current format, as edged.telemetry.tables.create_statements() gives it.
+-- The current format. `make generate` writes it from edged/telemetry/tables.py.
 -- docs/records.rst explains the columns.
 
 PRAGMA application_id = 1162102596;

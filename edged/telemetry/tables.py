@@ -1,14 +1,10 @@
 """The tables. Times and durations are in seconds, sizes in bytes, rates in bits a second.
 
 A row handed to a sink is a tuple in the order of its table's columns. Daemons do not import this
-module: they read edged.sql, which a test keeps equal to `create_statements()`.
+module: they read edged.sql, which `make generate` writes from these tables.
 """
 
 from sqlalchemy import Column, Float, Integer, MetaData, Table, Text
-from sqlalchemy.dialects import sqlite
-from sqlalchemy.schema import CreateTable
-
-from edged.telemetry.database import APPLICATION_ID, FORMAT_VERSION
 
 metadata = MetaData()
 
@@ -98,14 +94,3 @@ link_throughput = _table(
 )
 metrics = _table("metrics", name=Text, value=Float)
 places = _table("places", node=Text, label=Text, longitude=Float, latitude=Float)
-
-
-def create_statements() -> list[str]:
-    """The SQL that makes an empty database of the current format."""
-    dialect = sqlite.dialect()
-    tables = [CreateTable(table).compile(dialect=dialect) for table in metadata.tables.values()]
-    return [
-        f"PRAGMA application_id = {APPLICATION_ID}",
-        f"PRAGMA user_version = {FORMAT_VERSION}",
-        *(str(table).strip().replace(" \n", "\n").replace("\t", "    ") for table in tables),
-    ]

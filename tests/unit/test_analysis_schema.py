@@ -4,6 +4,7 @@ from pathlib import Path
 
 from edged.telemetry import database, tables
 from tests.support.records import FolderTestCase, small_run
+from tools.schema import schema
 
 ROOT = Path(__file__).resolve().parents[2]
 SCHEMA = ROOT / "schema"
@@ -11,10 +12,7 @@ SCHEMA = ROOT / "schema"
 
 class SchemaTests(FolderTestCase):
     def test_sql_matches_the_tables(self):
-        lines = (SCHEMA / "edged.sql").read_text().splitlines()
-        sql = "\n".join(line for line in lines if not line.startswith("--"))
-        statements = [statement.strip() for statement in sql.split(";")]
-        self.assertEqual(statements[:-1], tables.create_statements())
+        self.assertEqual((SCHEMA / "edged.sql").read_text(), schema())
         columns = {name: table.c.keys() for name, table in tables.metadata.tables.items()}
         self.assertEqual(database.COLUMNS, columns)
 

@@ -32,9 +32,7 @@ class DeployAgent:
         self._active = reconciler.active
         self._specs = reconciler.active.specs
         self._logs = self._specs.logs
-        self._left_over = list(
-            reconciler.coming
-        )  # Whether their change was made, we will now hear.
+        self._left_over = list(reconciler.coming)  # Prepared over an earlier connection.
         self._labels: frozenset[str] = frozenset()
         self._starts = DeferredSemaphore(math.ceil(usable_cores()))
 
