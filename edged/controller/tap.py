@@ -32,6 +32,7 @@ class Options(DaemonOptions):
 
 
 class ControllerDaemon(Daemon):
+    server: ControllerServer
     incoming_share = 0.6  # It has no links or workers, and HTTP takes half as many at most.
 
     def __init__(self, options: Options, reactor: Any) -> None:
@@ -44,33 +45,28 @@ class ControllerDaemon(Daemon):
             raise EdgedError("the deploy token must differ from the clients' and the nodes'")
         self.tokens = replace(self.tokens, deploy=deploy)
         folder = Path(options["state"] or f"{options['db']}.deployed/controller")
-        server = ControllerServer(self, Store(folder, options["state-size"]), scheme)
-        self.handler = self.server = server
-        self.registry, self.deployer, self.planner = (
-            server.registry,
-            server.deployer,
-            server.planner,
-        )
+        store = Store(folder, options["state-size"])
+        self.handler = self.server = ControllerServer(self, store, scheme)
 
     def begin(self) -> None:
         try:
-            self.deployer.start()
+            self.server.deployer.start()
         except EdgedError as error:  # Membership needs no disk, and each deploy will say it again.
             log.error("{error}", error=str(error))
 
     def begin_draining(self) -> None:
-        self.planner.stop()
+        self.server.planner.stop()
 
     async def end(self) -> None:
-        self.deployer.stop()
+        self.server.deployer.stop()
 
     def status(self) -> dict[str, Any]:
         return super().status() | {
-            "computers": [_describe(member) for member in self.registry.computers.values()],
-            "dispatchers": [_describe(member) for member in self.registry.dispatchers],
-            "lost": self.registry.losses.describe(),
+            "computers": [_describe(member) for member in self.server.registry.computers.values()],
+            "dispatchers": [_describe(member) for member in self.server.registry.dispatchers],
+            "lost": self.server.registry.losses.describe(),
             "placement": self.options["placement"],
-            "placing": self.planner.busy,
+            "placing": self.server.planner.busy,
         }
 
 
