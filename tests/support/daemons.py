@@ -23,7 +23,7 @@ TWISTD = [sys.executable, str(Path(sys.executable).with_name("twistd"))]
 ECHO = '[lambdas.echo]\nkind = "echo"\n'
 PATIENCE = 30.0
 # A function's is logged under its call, or as what it printed.
-OWN_TRACEBACK = r"(?m)^(?!.*( call \d+: |output_log#|printing#)).*Traceback"
+OWN_TRACEBACK = r"(?m)^(?!.*( call \d+: |output_log#|output_log#)).*Traceback"
 
 
 def simulated(seconds, cores=1, name="work", extra=""):

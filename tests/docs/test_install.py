@@ -1,4 +1,4 @@
-"""The commands of docs/deploy.rst, typed on three machines, and the files in deploy/."""
+"""The commands of docs/install.rst, typed on three machines, and the files in deploy/."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from twisted.trial import unittest
 from tests.support.daemons import ROOT, DaemonTestCase
 from tests.support.machines import network
 
-PAGE = ROOT / "docs" / "deploy.rst"
+PAGE = ROOT / "docs" / "install.rst"
 PATIENCE = 60
 
 

@@ -1,4 +1,4 @@
-"""The README's first example, and what `edged up` and `edged status --watch` do around it."""
+"""The README's quick start, the manual's first deploy, and `edged up` around them."""
 
 import shutil
 import signal
@@ -9,22 +9,33 @@ from twisted.trial import unittest
 
 from edged.calls.metrics import BUCKETS
 from edged.cli.fleet.status_fleet import FleetView
-from tests.support.daemons import DaemonTestCase
+from tests.support.daemons import ROOT, DaemonTestCase
 from tests.support.deployments import EDGED
 from tests.support.manual import Reader, blocks
+from tests.support.outside import fetch_embedding_model
 
 
 class OneMachine(DaemonTestCase):
     timeout = 300
 
-    def test_the_first_example_works_and_its_daemons_end_and_return(self):
-        if not shutil.which("curl"):
-            raise unittest.SkipTest("curl is not installed")
+    if not shutil.which("curl"):
+        skip = "curl is not installed"
+
+    def test_the_quick_start_serves_the_model(self):
+        fetch_embedding_model()
+        shutil.copytree(ROOT / "examples", self.folder / "examples")
+        reader = Reader(self, self.folder)
+        how = {"env": reader.env, "cwd": self.folder, "capture_output": True}
+        self.addCleanup(subprocess.run, [*EDGED, "down"], **how)
+        (shown,) = reader.follow(blocks("README.rst"))
+        self.assertRegex(shown, r"\n\[0\.035\d*, 0\.008\d*, 0\.061.*\nThey have stopped")
+
+    def test_the_first_deploy_works_and_its_daemons_end_and_return(self):
         reader = Reader(self, self.folder)
         env, ports = reader.env, reader.up_flags
         how = {"env": env, "text": True, "cwd": self.folder / "hello"}
         self.addCleanup(subprocess.run, [*EDGED, "down"], capture_output=True, **how)
-        (shown,) = reader.follow(blocks("README.rst")[:1])
+        (shown,) = reader.follow(blocks("docs/deploying-functions.rst")[:1])
         self.assertRegex(
             shown, r"HELLO\nlambda .*warm on.*\nshout .* computer .*\nThey have stopped"
         )
