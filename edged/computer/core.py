@@ -65,9 +65,8 @@ class _Job(Job):
             self.computer._abandon(self, Response(code))
 
     def expire(self) -> None:
-        message = (
-            f"the deadline passed while the call was {'running' if self.started else 'queued'}"
-        )
+        state = "running" if self.started else f"queued for {self.stats.runner.waiting_for()}"
+        message = f"the deadline passed while the call was {state}"
         self.computer._abandon(self, Response(Code.DEADLINE_EXCEEDED, message=message))
 
 

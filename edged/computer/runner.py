@@ -44,6 +44,10 @@ class Runner:
         """The processing time of a call that arrives now, or None to have it estimated."""
         return None
 
+    def waiting_for(self) -> str:
+        """What the calls in its queue wait for."""
+        return f"a free worker, of {self.offer.workers}"
+
 
 class EchoRunner(Runner):
     def __init__(self, name: str, retry: bool = True, hedge: bool = False) -> None:

@@ -121,6 +121,7 @@ class Deployer:
                     deployed.served_on.extend(held.served_on)
                     deployed.warm_on.extend(held.warm_on)
                     deployed.troubles.update(held.troubles)
+                    deployed.footprint = max(deployed.footprint, held.footprint)
         return pb.Answer(lambdas=[known[name] for name in sorted(known) if known[name].version])
 
     async def logs(self, question: pb.Logs) -> pb.Answer:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
 
-TERMS = ("footprint", "warm", "needs", "start_up")
+TERMS = ("footprint", "warm", "needs", "start_up", "idle")
 MAX_LABELS = 64
 MAX_LABEL_LENGTH = 128
 MAX_SIZE = 2**60
@@ -31,6 +31,7 @@ class Terms:
     warm: int = 0
     needs: frozenset[str] = frozenset()
     start_up: float = 0.0  # Of a simulated lambda.
+    idle: float | None = None  # In place of the computer's.
 
     def problem(self, capacity: Capacity) -> str:
         """Why a computer cannot run the lambda, or nothing if it can."""
@@ -65,6 +66,7 @@ def split_terms(section: Section) -> tuple[Terms, Section]:
         warm=section.integer("warm", 0, minimum=0, maximum=MAX_WARM),
         needs=_labels(section, "needs"),
         start_up=section.duration("start_up", 0.0, maximum=LONGEST_START_UP),
+        idle=section.duration("idle", None, positive=True),
     )
     rest = {key: value for key, value in section.table.items() if key not in TERMS}
     for key in rest:  # Whoever reads the rest would not think of these.

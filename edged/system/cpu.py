@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+TICK = 1 / os.sysconf("SC_CLK_TCK")
+
 
 def usable_cores(limit: float | None = None) -> float:
     """The least of `limit`, this process's affinity and the quotas of its cgroups."""
@@ -18,17 +20,17 @@ def usable_cores(limit: float | None = None) -> float:
 def cgroup_quota(proc: Path = Path("/proc/self")) -> float:
     """In cores; infinite if there is none."""
     try:
-        return min(map(_quota, _cgroup_folders(proc)), default=math.inf)
+        return min(map(_quota, cgroup_folders("cpu", proc)), default=math.inf)
     except OSError:
         return math.inf
 
 
-def _cgroup_folders(proc: Path) -> Iterator[Path]:
-    """The process's cgroups and their ancestors, whose quotas bind it too."""
+def cgroup_folders(controller: str, proc: Path) -> Iterator[Path]:
+    """The process's cgroups and their ancestors, whose limits bind it too."""
     groups = {}
     for line in os.fsdecode((proc / "cgroup").read_bytes()).splitlines():
         _, controllers, group = line.split(":", 2)
-        if not controllers or "cpu" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = Path(group)
     for line in os.fsdecode((proc / "mountinfo").read_bytes()).splitlines():
         mount, _, filesystem = line.partition(" - ")
@@ -67,26 +69,30 @@ class CpuMeter:
 
 
 def _cpu_seconds() -> float:
-    total = 0.0
-    # The process is looked up anew, because twistd may have forked since the last sample.
-    family = [psutil.Process()]
-    while family:
-        with suppress(psutil.Error, OSError):
-            process = family.pop()
-            times = process.cpu_times()
-            # A worker that has ended lives on in its parent's `children_` times.
-            total += times.user + times.system + times.children_user + times.children_system
-            family += _children(process)
+    # The id is looked up anew, because twistd may have forked since the last sample.
+    total, pending = 0.0, [os.getpid()]
+    while pending:
+        total += cpu_seconds_of(pid := pending.pop())
+        pending += children_of(pid)
     return total
 
 
-def _children(process: psutil.Process) -> list[psutil.Process]:
-    # psutil reads every process of the host to find these, so ask the kernel if it can tell.
-    lists = list(Path(f"/proc/{process.pid}/task").glob("*/children"))
-    if not lists:
-        return process.children()
-    children = []
-    for pid in " ".join(path.read_text() for path in lists).split():
-        with suppress(psutil.Error):
-            children.append(psutil.Process(int(pid)))
-    return children
+def cpu_seconds_of(pid: int) -> float:
+    """With that of its children that have ended."""
+    try:
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as stat:
+            return sum(map(int, stat.readall().rpartition(b")")[2].split()[11:15])) * TICK
+    except OSError:
+        return 0.0
+
+
+def children_of(pid: int) -> list[int]:
+    found: list[int] = []
+    with suppress(OSError, psutil.Error):
+        # psutil reads every process of the host to find these, so ask the kernel if it can tell.
+        if not os.path.exists("/proc/thread-self/children"):
+            return [child.pid for child in psutil.Process(pid).children()]
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError), open(f"/proc/{pid}/task/{thread}/children", "rb", 0) as listed:
+                found += map(int, listed.readall().split())
+    return found

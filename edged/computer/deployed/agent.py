@@ -102,34 +102,36 @@ class DeployAgent:
     async def _try_one(
         self, version: Version, read: Read, group: list[pb.Deployed], report: Report
     ) -> None:
+        """Its instance stays, as the first warm one of the new version."""
         async with self._starts:
-            item = self._active.add(group[0], version, read)
-            try:
-                await self._start(item, version)
-                offer, instances = item.pool.offer, item.pool.instances
-                found = pb.Deployed(http=offer.http, overlap=offer.workers // item.pool.spec.most)
-                found.footprint = max((each.memory() or 0 for each in instances), default=0)
-            finally:
-                self._active.retire(item)
+            item = self._stage(group[0], version, read)
+            await self._start(item, version)
+        pool = item.pool
+        found = pb.Deployed(http=pool.offer.http, overlap=pool.offer.workers // pool.spec.most)
+        found.start_up = pool.resident.start_up
+        if pool.spec.measured or pool.spec.terms.footprint:
+            found.footprint = pool.resident.footprint
         for deployed in group:
             deployed.MergeFrom(found)
-            deployed.footprint = version.lambdas[deployed.name].terms.footprint or found.footprint
-            deployed.start_up = item.pool.resident.start_up
         held = f" and holds {size_text(found.footprint)}" if found.footprint else ""
         report(f"{group[0].name} started in {group[0].start_up:.2f} s{held}")
 
     async def _prepare(self, lambdas: list[pb.Deployed], report: Report) -> pb.Answer:
         """What is warm now is started in its new version too, so that no call waits."""
         version, read = await self._get(lambdas, report)
-        active, warm = self._active, []
+        warm = []
         for deployed in lambdas:
-            if not active.find(deployed):
-                item = active.add(deployed, version, read[deployed.name])
-                active.stage(deployed.name, item)
-                if deployed.name in active.serving and active.serving[deployed.name].pool.warm:
-                    warm.append(item)
+            item = self._stage(deployed, version, read[deployed.name])
+            if (former := self._active.serving.get(deployed.name)) and former.pool.warm:
+                warm.append(item)
         await together(self._start(item, version) for item in warm)
         return pb.Answer()
+
+    def _stage(self, deployed: pb.Deployed, version: Version, read: Read) -> Item:
+        if (item := self._active.find(deployed)) is None:
+            item = self._active.add(deployed, version, read)
+            self._active.stage(deployed.name, item)
+        return item
 
     async def _serve(self, lambdas: list[pb.Deployed]) -> pb.Answer:
         self._reconciler.want(lambdas)
@@ -152,6 +154,8 @@ class DeployAgent:
         if item := self._active.serving.get(deployed.name):
             held.served_on.append(self._name)
             held.warm_on.extend([self._name] if item.pool.warm else [])
+            if item.pool.starts and item.pool.spec.measured:
+                held.footprint = item.pool.resident.footprint
         elif not set(deployed.needs) - self._labels:
             failure = self._reconciler.failures.get(
                 deployed.version, "it is fetching and installing"

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 from twisted.internet.defer import Deferred
+from twisted.internet.threads import deferToThread
 
 from edged.computer.core import Computer
 from edged.computer.deployed.active_versions import ActiveVersions
@@ -14,6 +15,8 @@ from edged.computer.deployed.placement_sync import ComputerSync
 from edged.computer.deployed.reconciler import Reconciler
 from edged.computer.deployed.specs import SpecBuilder
 from edged.computer.instances.manager import InstanceManager
+from edged.computer.instances.monitor import Sizes
+from edged.computer.instances.spec import Instance
 from edged.computer.lambdas import Lambdas
 from edged.daemon.base import Daemon, log
 from edged.daemon.uplink import Uplink
@@ -36,7 +39,9 @@ class Deployments(Observer):
         uplink: Uplink | None,
         announce: Callable[[], object],
     ) -> None:
-        self.manager = InstanceManager(daemon.node, _NOTHING, daemon.clock, daemon.recorder)
+        self.manager = InstanceManager(
+            daemon.node, _NOTHING, daemon.clock, daemon.recorder, _sample_in_thread
+        )
         self._daemon = daemon
         self._uplink = uplink
         specs = SpecBuilder(lambdas, daemon.reactor, daemon.clock)
@@ -119,6 +124,10 @@ class Deployments(Observer):
     def _enlist(self) -> None:
         if self._agent is not None and self._started:
             self._agent.enlist(self.manager.capacity, self._daemon.tokens.required)
+
+
+def _sample_in_thread(instances: list[Instance], done: Callable[[Sizes], object]) -> None:
+    deferToThread(lambda: [instance.memory() for instance in instances]).addCallback(done)
 
 
 def _folder(daemon: Daemon) -> Path:

@@ -1,4 +1,4 @@
-"""Scales the pools of a computer's deployed lambdas, measures them, and reports what is warm."""
+"""Scales the pools of deployed lambdas, counts their memory, and reports what is warm."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,12 +7,13 @@ from functools import partial
 
 from edged.calls import DEFAULT_TIMEOUT
 from edged.computer.instances.memory import MemoryAllocator, grow_at, time_left
+from edged.computer.instances.monitor import BUSY, MemoryMonitor, Sampler, Sizes, sample_now
 from edged.computer.instances.pool import LONG_CALL, InstancePool
 from edged.computer.instances.spec import Instance, InstanceSpec
 from edged.computer.runner import Job
 from edged.placement.scheme import Scheme
 from edged.placement.settings import Capacity, too_large
-from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP, Held, Order, Warmth
+from edged.placement.updates import PINNED, USUAL_FOOTPRINT, USUAL_START_UP, Held, Order, Warmth
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
 
@@ -23,7 +24,14 @@ _SMOOTHING = 0.3
 
 
 class InstanceManager(MemoryAllocator):
-    def __init__(self, name: str, capacity: Capacity, clock: Clock, recorder: Recorder) -> None:
+    def __init__(
+        self,
+        name: str,
+        capacity: Capacity,
+        clock: Clock,
+        recorder: Recorder,
+        sampler: Sampler = sample_now,
+    ) -> None:
         super().__init__(capacity.memory)
         self.name = name
         self.capacity = capacity
@@ -38,17 +46,19 @@ class InstanceManager(MemoryAllocator):
         self._reported: Warmth | None = None
         self._timer: Cancellable | None = None
         self._due = self._upkeep_at = math.inf
-        self._measured_at = -math.inf
+        self._sampler = sampler
+        self._monitor = MemoryMonitor(clock, sampler)
         self._unsettled = self._settling = self._stopped = False
 
     def add(self, spec: InstanceSpec) -> InstancePool:
         """The pool of a version. It costs no process until it is called or warmed up."""
         terms, offer = spec.terms, spec.offer
-        footprint = terms.footprint or offer.footprint or min(USUAL_FOOTPRINT, self.memory)
-        start_up, timeout = terms.start_up or offer.start_up or USUAL_START_UP, offer.timeout
-        if start_up > DEFAULT_TIMEOUT / 3:  # Or no call would outlast a cold start.
-            timeout = (timeout or DEFAULT_TIMEOUT) + 2 * start_up
-        offer = replace(offer, footprint=footprint, start_up=start_up, timeout=timeout)
+        former = self.pools.get(offer.name)
+        # Until it is measured, a version is taken to be as large as the one before it.
+        guess = min(former.resident.footprint if former else USUAL_FOOTPRINT, self.memory)
+        footprint = terms.footprint or offer.footprint or guess
+        start_up = terms.start_up or offer.start_up or USUAL_START_UP
+        offer = replace(offer, footprint=footprint, start_up=start_up)
         pool = InstancePool(replace(spec, offer=offer, least=0), self._clock, self)
         self._all[pool] = None
         return pool
@@ -60,13 +70,21 @@ class InstanceManager(MemoryAllocator):
             old = former.resident
             new.calls, new.last_call, new.memo = old.calls, old.last_call, old.memo
             new.order, old.order = old.order, None
+        timeout = pool.spec.offer.timeout
+        if new.start_up > DEFAULT_TIMEOUT / 3:  # Or no call would outlast a cold start.
+            timeout = (timeout or DEFAULT_TIMEOUT) + 2 * new.start_up
+        offer = replace(pool.offer, footprint=new.footprint, start_up=new.start_up)
+        pool.offer = replace(offer, timeout=timeout)
         self.pools[new.name] = pool
         self.changed(pool)
 
     def remove(self, pool: InstancePool, gone: Callable[[], object] = lambda: None) -> None:
         """Stop a version once it has answered the calls that it has. Give it no new ones."""
-        if self.pools.get(pool.offer.name) is pool:
+        serving = self.pools.get(pool.offer.name)
+        if serving is pool:
             del self.pools[pool.offer.name]
+        elif serving and (pool.paused or not pool.warm) and serving.offer.http == pool.offer.http:
+            pool.hand_over(serving)  # It would have to start again, and perhaps evict the other.
         pool.resident.order = None
         pool.retire("its version was replaced or removed", partial(self._forget, pool, gone))
         self.changed(pool)
@@ -86,7 +104,8 @@ class InstanceManager(MemoryAllocator):
     def obey(self, orders: Iterable[Order]) -> None:
         for order in orders:
             pool = self.pools.get(order.name)
-            if pool is not None:
+            # A lambda's own `idle` overrides the controller's forecasts.
+            if pool is not None and (order.worth == PINNED or not pool.spec.terms.idle):
                 pool.resident.order = order
                 if order.hold and not pool.instances and pool.may_grow:
                     self._wanting.setdefault(pool, self._seconds())
@@ -138,6 +157,9 @@ class InstanceManager(MemoryAllocator):
         self.scheme.called(resident, now)
         if self._upkeep_at > now + UPKEEP:
             self._upkeep_soon(now)
+        if now > pool.used_at + BUSY and not pool.running:
+            for instance in pool.instances:
+                self._monitor.hurry(instance)
         if pool.service_time > LONG_CALL and not pool.running:
             self.changed(pool)
 
@@ -159,7 +181,7 @@ class InstanceManager(MemoryAllocator):
     def changed(self, pool: InstancePool) -> None:
         now = self._seconds()
         if pool.instances:
-            self._upkeep_soon(now)
+            self._upkeep_soon(now, pool.spec.terms.idle)
         self._wake_by(now)
 
     def adding(self, pool: InstancePool, instance: Instance, reason: str) -> None:
@@ -167,18 +189,29 @@ class InstanceManager(MemoryAllocator):
         self.used += instance.size
         self._holding[pool] = None
         self._record_event(pool, "start", reason)
+        if pool.spec.terms.footprint is None and pool.spec.measured:
+            self._monitor.watch(instance, partial(self._measured, pool, instance))
 
-    def started(self, pool: InstancePool, instance: Instance) -> str:
-        self._measure(pool, instance)
-        if instance.size > self.memory:
-            return too_large(instance.size, self.memory)
-        resident, pool.starts = pool.resident, pool.starts + 1
+    def started(self, pool: InstancePool, instance: Instance, go_on: Callable[[], None]) -> None:
         took = max(self._seconds() - instance.created_at, pool.spec.terms.start_up)
-        weight = max(1 / pool.starts, _SMOOTHING)
-        resident.start_up += weight * (max(took, QUICKEST_START_UP) - resident.start_up)
-        return ""
+
+        def sampled(sizes: Sizes) -> None:
+            if sizes[0] and instance in pool.instances:
+                self._measured(pool, instance, sizes[0], loaded=True)
+            if instance in pool.instances:
+                resident, pool.starts = pool.resident, pool.starts + 1
+                weight = max(1 / pool.starts, _SMOOTHING)
+                resident.start_up += weight * (max(took, QUICKEST_START_UP) - resident.start_up)
+                go_on()
+                self._monitor.hurry(instance)
+
+        if pool.spec.terms.footprint is None and pool.spec.measured:
+            self._sampler([instance], sampled)
+        else:
+            sampled([None])
 
     def removing(self, pool: InstancePool, instance: Instance, reason: str) -> None:
+        self._monitor.forget(instance)
         self._leaving += instance.size
         if not pool.instances:
             del self._holding[pool]
@@ -196,29 +229,52 @@ class InstanceManager(MemoryAllocator):
         del self._all[pool]
         gone()
 
-    def _measure(self, pool: InstancePool, instance: Instance) -> None:
-        if pool.spec.terms.footprint is None:
-            size = instance.memory() or instance.size
-            self.used += size - instance.size
-            instance.size = size
-            # An instance that has grown may be small again after a restart.
-            pool.resident.footprint = min(max(each.size for each in pool.instances), self.memory)
+    def _measured(
+        self, pool: InstancePool, instance: Instance, held: int, loaded: bool = False
+    ) -> None:
+        resident, starting = pool.resident, instance.ready_at is None
+        growth, instance.held = max(0, held - (instance.held or held)), held
+        size = held
+        if loaded or not starting:
+            instance.peak = max(instance.peak, held)
+            # Only a first call shows what it needs, and instances share pages with each other.
+            sure = len(pool.instances) == 1 and (instance.answers or (loaded and not pool.starts))
+            before = 0 if sure else resident.footprint
+            resident.footprint = min(max(before, instance.peak), self.memory)
+        if not instance.answers:  # What it may reach by the next sample.
+            size = max(held, min(held + (0 if loaded else growth), self.memory), resident.footprint)
+        self.used += size - instance.size
+        instance.size = size
+        if starting and held > self.memory:
+            resident.footprint = self.memory
+            pool.lost(instance, too_large(held, self.memory))
+            pool.recovering = False  # Only a call is worth another try.
+            instance.stop()
+            return
+        if self.used > self.memory or self._wanting:
+            self._settle()
+        over = self.used - self._leaving - size + held > self.memory
+        if over and starting and held > resident.footprint and instance in pool.instances:
+            resident.footprint = held  # So the next start waits until busy lambdas have made way.
+            pool.abort(instance, "it outgrew the free memory, and will start again")
+        elif self._record_size(resident.name, self._seconds()):
+            self.changed(pool)
 
     def _record_event(self, pool: InstancePool, event: str, detail: str) -> None:
         self._record((self._seconds(), self.name, event, f"{pool.offer.name}: {detail}"))
         self._record_size(pool.offer.name, self._seconds())
         self.changed(pool)
 
-    def _record_size(self, name: str, now: float) -> None:
+    def _record_size(self, name: str, now: float) -> bool:
+        """Returns whether it has changed enough to be recorded."""
         versions = [pool for pool in self._holding if pool.offer.name == name]
         count, size = sum(len(p.instances) for p in versions), sum(p.size for p in versions)
         old_count, old_size = self._recorded.pop(name, (0, 0))
-        if count == old_count and abs(size - old_size) <= old_size / 50:
-            size = old_size
-        else:
+        if changed := count != old_count or abs(size - old_size) > old_size / 50:
             self._record_warmth((now, self.name, name, count, size))
         if count:
-            self._recorded[name] = count, size
+            self._recorded[name] = count, size if changed else old_size
+        return changed
 
     def _wake_by(self, due: float) -> None:
         if due < self._due:
@@ -241,26 +297,25 @@ class InstanceManager(MemoryAllocator):
             self._reported = warmth
             self.on_change(warmth)
 
-    def _upkeep_soon(self, now: float) -> None:
-        self._upkeep_at = min(self._upkeep_at, now + min(UPKEEP, self.capacity.idle or UPKEEP))
+    def _upkeep_soon(self, now: float, idle: float | None = None) -> None:
+        self._upkeep_at = min(
+            self._upkeep_at, now + min(UPKEEP, idle or self.capacity.idle or UPKEEP)
+        )
         self._wake_by(self._upkeep_at)
 
     def _upkeep(self, now: float) -> None:
-        """Measure the instances that have worked, and stop those that have been idle for long."""
-        due, since, self._measured_at = math.inf, self._measured_at, now
+        """Stop the instances that have been idle for long."""
+        due = math.inf
         for pool in list(self._holding):
-            for instance in pool.instances:
-                if instance.running or (instance.is_ready and instance.idle_since >= since):
-                    self._measure(pool, instance)
-                    self._record_size(pool.offer.name, now)
             resident, order = pool.resident, pool.resident.order
+            idle = pool.spec.terms.idle or self.capacity.idle
             if len(pool.instances) > 1:
-                spare = self.capacity.idle or SPARE_STAY + 10 * resident.start_up
+                spare = idle or SPARE_STAY + 10 * resident.start_up
                 pool.shrink(1, "its load fell", now - spare)
             if not pool.idle or pool.waiting or len(pool.instances) > 1:
-                due = min(due, now + UPKEEP)
+                due = min(due, now + min(UPKEEP, idle or UPKEEP))
             elif not (order and order.hold):
-                stay = self.capacity.idle or (order and order.stay) or self.scheme.stay(resident)
+                stay = idle or (order and order.stay) or self.scheme.stay(resident)
                 if now + 1e-6 >= pool.used_at + stay:
                     pool.shrink(0, f"it was idle for {now - pool.used_at:.0f} s")
                 else:

@@ -10,6 +10,8 @@ from edged.placement.settings import megabytes, too_large
 from edged.placement.updates import PINNED
 
 LONGEST_LINGER = 0.25
+SWITCH_WAIT = 5.0  # For a new version that is warm to take over, if the old one cannot fit too.
+PASSING = 2.0  # For so long, lambdas that fit may start before one that waits for more memory.
 
 
 def time_slice(pool: InstancePool) -> float:
@@ -55,13 +57,13 @@ class MemoryAllocator(Scaler):
 
     def _allocate(self, now: float) -> float:
         """Start and stop what can be. Returns when time alone may change the outcome."""
-        if self.used - self._leaving > self.memory:
-            self._evict(self._evictable(None, now, PINNED), 0, "instances had grown", now)
-        due = math.inf
         pausing: list[InstancePool] = []
+        due = self._reclaim(now, pausing)
         for pool, since in list(self._wanting.items()):
             if not (pool.instances or pausing) and pool in self._wanting:
-                due = min(due, self._start(pool, since, now, pausing))
+                due = min(due, retry_at := self._start(pool, since, now, pausing))
+                if retry_at < math.inf and now > since + PASSING and not self._successor(pool, now):
+                    break
         for pool in list(self._wanting):
             if pool.instances:
                 due = min(due, self._grow(pool, now))
@@ -73,6 +75,16 @@ class MemoryAllocator(Scaler):
                 self.changed(pool)
                 pool.assign()
         return due
+
+    def _reclaim(self, now: float, pausing: list[InstancePool]) -> float:
+        """If instances have grown past the limit, evict idle lambdas and then pause busy ones."""
+        if self.used - self._leaving > self.memory:
+            self._evict(self._evictable(None, now, PINNED), 0, "instances had grown", now)
+        # An instance that starts does so in memory that is free, or else it starts again.
+        starting = (i for pool in self._holding for i in pool.instances if i.ready_at is None)
+        if self.used - self._leaving <= self.memory or next(starting, None):
+            return math.inf
+        return self._preempt(None, 0, -math.inf, now, pausing)
 
     def _start(
         self, pool: InstancePool, since: float, now: float, pausing: list[InstancePool]
@@ -88,12 +100,7 @@ class MemoryAllocator(Scaler):
                 del self._wanting[pool]
                 pool.grow("its last instance failed")
             return math.inf
-        # What each could give up. A pinned lambda keeps its first instance.
-        rivals = {
-            other: other.size - (other.instances[0].size if self._keeps_out(other, pool) else 0)
-            for other in self._holding
-        }
-        pinned = self.used - self._leaving - sum(rivals.values())
+        pinned = self.used - self._leaving - sum(self._rivals(pool).values())
         if size + pinned > self.memory:
             del self._wanting[pool]
             resident.order, pool.recovering = None, False
@@ -111,28 +118,31 @@ class MemoryAllocator(Scaler):
                 reason = "a call needs it" if pool.waiting else "it was told to warm up"
                 pool.grow(reason if needed else "the controller asked")
             return math.inf
+        if successor := self._successor(pool, now):
+            return successor.warm_since + SWITCH_WAIT if successor.warm else math.inf
         if limit < PINNED:
             del self._wanting[pool]
             resident.order = None
             return math.inf
-        return self._preempt(size, since, now, rivals, pausing)
+        return self._preempt(pool, size, since, now, pausing)
 
     def _preempt(
         self,
+        taker: InstancePool | None,
         size: int,
         since: float,
         now: float,
-        rivals: dict[InstancePool, int],
         pausing: list[InstancePool],
     ) -> float:
         """Pause enough of the busy lambdas whose time slice has ended."""
-        due, over = math.inf, []
+        due, over, rivals = math.inf, [], self._rivals(taker)
+        arrival = next(iter(taker.waiting)).arrival if taker and taker.waiting else now
         for rival in (each for each in rivals if each.warm and rivals[each]):
             ends = max(since, rival.warm_since) + time_slice(rival)
             if ends > now:
                 lingers = rival.used_at + linger(rival)
                 due = min(due, ends, lingers if rival.idle and lingers > now else math.inf)
-            elif not _has_straggler(rival, now):  # Else pausing would only starve both lambdas.
+            elif not _has_straggler(rival, arrival, now):  # Else pausing would starve both.
                 over.append(rival)
         short = self.used - self._leaving + size - self.memory
         if sum(rivals[rival] for rival in over) >= short:
@@ -161,10 +171,10 @@ class MemoryAllocator(Scaler):
         self, taker: InstancePool | None, now: float, limit: float
     ) -> list[InstancePool]:
         """The lambdas that can go now and are worth less than `limit`, the least first."""
-        ranks = {}
+        ranks, spared = {}, (taker, taker and self._successor(taker, now))
         for pool in self._holding:
             quiet = pool.paused or pool.used_at + linger(pool) <= now
-            if pool.idle and quiet and pool is not taker and not self._keeps_out(pool, taker):
+            if pool.idle and quiet and pool not in spared and not self._keeps_out(pool, taker):
                 worth = self._worth(pool, now)
                 if worth < limit or limit == PINNED:
                     ranks[pool] = worth, pool.used_at
@@ -191,6 +201,22 @@ class MemoryAllocator(Scaler):
                 self.review(pool)
         return True
 
+    def _rivals(self, taker: InstancePool | None) -> dict[InstancePool, int]:
+        """The bytes that each lambda could give up. A pinned one keeps its first instance."""
+        return {
+            other: other.size - (other.instances[0].size if self._keeps_out(other, taker) else 0)
+            for other in self._holding
+        }
+
+    def _successor(self, pool: InstancePool, now: float) -> InstancePool | None:
+        """A newer version that is about to take over its calls, and must not be evicted for it."""
+        name, revision = pool.offer.name, pool.offer.revision
+        for other in self._holding:
+            newer = other.offer.name == name and other.offer.revision > revision
+            if newer and not (other.warm and now >= other.warm_since + SWITCH_WAIT):
+                return other
+        return None
+
     def _worth(self, pool: InstancePool, now: float) -> float:
         order = pool.resident.order
         return order.worth if order else self.scheme.worth(pool.resident, now)
@@ -203,7 +229,11 @@ class MemoryAllocator(Scaler):
         return self._pinned(holder) and not (taker and taker.offer.name == holder.offer.name)
 
 
-def _has_straggler(pool: InstancePool, now: float) -> bool:
-    """Whether its one instance has a call that has run for far longer than is usual."""
-    age = now - next(iter(pool.running.values()), now)
-    return len(pool.instances) == 1 and age > max(time_slice(pool), 4 * pool.service_time)
+def _has_straggler(pool: InstancePool, before: float, now: float) -> bool:
+    """Whether its one instance has a call, begun before then, that runs far longer than is usual.
+
+    Later calls do not count, or a chain of long ones would keep the memory for ever.
+    """
+    began = next(iter(pool.running.values()), now)
+    overdue = now - began > max(time_slice(pool), 4 * pool.service_time)
+    return len(pool.instances) == 1 and overdue and began <= before

@@ -48,9 +48,9 @@ class Scaler:
     def adding(self, pool: "InstancePool", instance: Instance, reason: str) -> None:
         pass
 
-    def started(self, pool: "InstancePool", instance: Instance) -> str:
-        """Returns why the instance cannot stay, or nothing."""
-        return ""
+    def started(self, pool: "InstancePool", instance: Instance, go_on: Callable[[], None]) -> None:
+        """The instance takes calls only after `go_on`."""
+        go_on()
 
     def removing(self, pool: "InstancePool", instance: Instance, reason: str) -> None:
         pass
@@ -89,6 +89,7 @@ class InstancePool(Runner):
         self._backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
         self._restart: Cancellable | None = None
         self._last_failure = ""
+        self._successor: InstancePool | None = None
         self._on_idle: Callable[[], object] | None = None
         self._on_stopped: list[Callable[[], object]] = []
         self._assigning = self._stopped = False
@@ -109,6 +110,9 @@ class InstancePool(Runner):
         return self._restart is None and not self._stopped and len(self.instances) < self.spec.most
 
     def submit(self, job: Job) -> None:
+        if self._successor is not None:
+            self._successor.submit(job)
+            return
         self._scaler.called(self, job)
         self.waiting[job] = None
         # A call may still bring about a start that is due, but has found no free memory.
@@ -121,6 +125,9 @@ class InstancePool(Runner):
             self._clock.callLater(0, self.assign)
 
     def dequeue(self, job: Job) -> None:
+        if self._successor is not None:
+            self._successor.dequeue(job)
+            return
         del self.waiting[job]
         if self._on_idle is not None:
             self._clock.callLater(0, self.assign)  # Fair queueing may be about to return the job.
@@ -131,6 +138,13 @@ class InstancePool(Runner):
             return None
         ahead = len(self.waiting) // self.offer.workers
         return self.resident.start_up + (1 + ahead) * self.service_time
+
+    def waiting_for(self) -> str:
+        if self._successor is not None:
+            return self._successor.waiting_for()
+        if self.paused or not (self.instances or self._restart):
+            return "memory, which other lambdas or versions hold"
+        return super().waiting_for() if self.warm else "the lambda to start"
 
     def assign(self) -> None:
         """Give waiting calls to free instances."""
@@ -209,6 +223,18 @@ class InstancePool(Runner):
                 self._remove(instance, reason)
                 instance.stop()
 
+    def abort(self, instance: Instance, reason: str) -> None:
+        """End an instance that is starting. The calls that wait for it go on waiting."""
+        self._remove(instance, reason)
+        instance.stop()
+        self._scaler.review(self)
+
+    def hand_over(self, successor: "InstancePool") -> None:
+        """Another version runs the calls that wait here, and any that still come."""
+        self._successor = successor
+        while self.waiting:
+            successor.submit(self.waiting.popitem(last=False)[0])
+
     def retire(self, reason: str, done: Callable[[], object]) -> None:
         """`stop` once it has answered the calls that it has."""
         self._on_idle = partial(self.stop, reason, done)
@@ -230,13 +256,14 @@ class InstancePool(Runner):
     def ready(self, instance: Instance) -> None:
         if instance not in self.instances:
             return
+        if instance.ready_at is None:
+            self._scaler.started(self, instance, partial(self._use, instance))
+        else:
+            self._use(instance)
+
+    def _use(self, instance: Instance) -> None:
         now = instance.idle_since = self._clock.seconds()
         if instance.ready_at is None:
-            if cause := self._scaler.started(self, instance):
-                self.lost(instance, cause)
-                self.recovering = False  # Only a call is worth another try.
-                instance.stop()
-                return
             instance.ready_at = now
             self._learn_traits(instance)
         instance.is_ready, self.problem, self._last_failure = True, "", ""
@@ -256,6 +283,7 @@ class InstancePool(Runner):
     def answered(self, instance: Instance, job: Job, response: Response, now: float) -> None:
         took = now - self.running.pop(job)
         instance.running -= 1
+        instance.answers += 1
         self.used_at = instance.idle_since = now
         if response.code is OK:
             usual = self.service_time

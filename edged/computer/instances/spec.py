@@ -50,7 +50,9 @@ class Instance:
         self.running = 0
         self.created_at = self.idle_since = 0.0
         self.ready_at: float | None = None  # When it first was.
-        self.size = 0  # The bytes that are counted for it.
+        self.answers = 0
+        self.size = 0  # The bytes that are counted for it: what it holds, or is about to.
+        self.held = self.peak = 0  # As last measured, and the most since it became ready.
 
     def start(self) -> None:
         raise NotImplementedError
@@ -60,7 +62,7 @@ class Instance:
         raise NotImplementedError
 
     def memory(self) -> int | None:
-        """The bytes that it holds now, if that can be known."""
+        """The bytes that it holds now, if that can be known. Any thread may ask."""
         return None
 
     def stop(self) -> None:
@@ -79,4 +81,5 @@ class InstanceSpec:
     batch: int = 0
     capacity: Capacity | None = None
     terms: Terms = field(default_factory=Terms)
+    measured: bool = True  # Whether its instances can tell their `memory`.
     on_line: Callable[[str], object] | None = None  # Takes a line for `edged logs`.

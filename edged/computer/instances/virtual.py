@@ -1,5 +1,7 @@
 """Instances of deployed lambdas that have no process: simulated ones, and the echo."""
 
+from functools import partial
+
 from edged.calls import Code, Response
 from edged.computer.instances.spec import Instance, InstanceSpec, Owner
 from edged.computer.runner import Job, Runner
@@ -59,6 +61,5 @@ class VirtualInstance(Instance):
 
 
 def virtual_spec(runner: Runner, terms: Terms, clock: Clock) -> InstanceSpec:
-    return InstanceSpec(
-        runner.offer, lambda pool: VirtualInstance(pool, runner, terms.start_up, clock), terms=terms
-    )
+    make = partial(VirtualInstance, runner=runner, start_up=terms.start_up, clock=clock)
+    return InstanceSpec(runner.offer, make, terms=terms, measured=False)

@@ -16,11 +16,11 @@ from edged.computer.servers.instance import NOMINAL_MEMORY, UrlServer
 from edged.computer.servers.probes import HangWatch, Prober
 from edged.computer.url import Url
 from edged.computer.workers.context import ProcessContext
-from edged.computer.workers.cores import resident_memory
 from edged.computer.workers.output_log import OutputLog
 from edged.system import process_tree
 from edged.system.child import Child
 from edged.system.clock import Cancellable
+from edged.system.memory import tree_memory
 
 LOOPBACK = "127.0.0.1"
 STOP_GRACE = 5.0  # From SIGTERM to the end of the whole tree.
@@ -88,7 +88,7 @@ class CommandServer(UrlServer):
             self._await_readiness()
 
     def memory(self) -> int:
-        return max(NOMINAL_MEMORY, resident_memory(self.child.pid))
+        return max(NOMINAL_MEMORY, tree_memory(self.child.pid))
 
     def stop(self) -> None:
         self._stop_watching()

@@ -12,13 +12,12 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from weakref import WeakSet
-
-import psutil
 
 from edged.system.child import Child
 from edged.system.clock import Cancellable, Clock
-from edged.system.cpu import usable_cores
+from edged.system.cpu import TICK, children_of, cpu_seconds_of, usable_cores
 
 _THREAD_COUNTS = (
     "GOMAXPROCS",
@@ -36,7 +35,6 @@ _COST = 0.01  # Of a core, at most, for looking at the processes.
 _ALLOWANCE = 0.05  # Seconds that may be used ahead. The kernel counts in hundredths.
 _LONGEST_PAUSE = 1.0
 _MOVING_PERIOD = 1.0
-_TICK = 1 / os.sysconf("SC_CLK_TCK")
 
 
 class Cores:
@@ -119,21 +117,16 @@ class Cores:
 
     def _inspect(self, reaper: int, processes: list[int]) -> float:
         """List a reaper's processes, reset their CPU affinity, and return their CPU time."""
-        ticks, pending = 0, [reaper]
+        seconds, pending = 0.0, [reaper]
         while pending:
-            pid = pending.pop()
-            with suppress(OSError, psutil.Error):
-                # Those that have ended live on in their parents' counts.
-                ticks += sum(
-                    map(int, _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()[11:15])
-                )
-                processes.append(pid)
-                threads = os.listdir(f"/proc/{pid}/task")
-                pending += _children(pid, threads)
-                for thread in map(int, threads):
+            processes.append(pid := pending.pop())
+            seconds += cpu_seconds_of(pid)
+            pending += children_of(pid)
+            with suppress(OSError):
+                for thread in map(int, os.listdir(f"/proc/{pid}/task")):
                     if not os.sched_getaffinity(thread) <= self._cpus:
                         os.sched_setaffinity(thread, self._cpus)
-        return ticks * _TICK
+        return seconds
 
     def _move(self, now: float) -> None:
         """Leave a CPU that others keep busy, such as a second computer, for one that is idle."""
@@ -153,33 +146,8 @@ class Cores:
             self._cpus = self._cpus - {worst} | {best}
 
 
-def resident_memory(pid: int) -> int:
-    """Of a process and all below it. Shared pages count for each, which errs on the safe side."""
-    try:
-        pages = int(_read(f"/proc/{pid}/statm").split()[1])
-        children = _children(pid, os.listdir(f"/proc/{pid}/task"))
-    except (OSError, psutil.Error):
-        return 0
-    return pages * os.sysconf("SC_PAGE_SIZE") + sum(map(resident_memory, children))
-
-
-def _read(path: str) -> bytes:
-    with open(path, "rb", buffering=0) as file:
-        return file.readall()
-
-
-def _children(pid: int, threads: list[str]) -> list[int]:
-    if not os.path.exists("/proc/thread-self/children"):
-        return [child.pid for child in psutil.Process(pid).children()]
-    found: list[int] = []
-    for thread in threads:
-        with suppress(OSError):
-            found += map(int, _read(f"/proc/{pid}/task/{thread}/children").split())
-    return found
-
-
 def _idle_times() -> dict[int, float]:
     with suppress(OSError):
-        rows = [line.split() for line in _read("/proc/stat").splitlines()[1:]]
-        return {int(row[0][3:]): int(row[4]) * _TICK for row in rows if row[0].startswith(b"cpu")}
+        rows = [line.split() for line in Path("/proc/stat").read_bytes().splitlines()[1:]]
+        return {int(row[0][3:]): int(row[4]) * TICK for row in rows if row[0].startswith(b"cpu")}
     return {}

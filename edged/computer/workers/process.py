@@ -9,10 +9,10 @@ from typing import Any
 from edged.calls import MAX_OUTPUT
 from edged.computer.instances.spec import Instance, Owner
 from edged.computer.workers.context import ProcessContext
-from edged.computer.workers.cores import resident_memory
 from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.program import Program
 from edged.system.child import Child
+from edged.system.memory import tree_memory
 from edged.system.process_tree import describe_exit
 from edged.worker import pipe
 
@@ -68,7 +68,7 @@ class WorkerProcess(Instance):
         raise NotImplementedError
 
     def memory(self) -> int | None:
-        return resident_memory(self.child.pid) or None
+        return tree_memory(self.child.pid) or None
 
     def spawn(self) -> None:
         """Raises OSError."""
