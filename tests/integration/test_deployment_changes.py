@@ -58,11 +58,11 @@ def streaming(word):
 
 
 class Changes(FleetTestCase):
-    def test_every_kind_is_deployed_cold_beside_a_computers_own_lambdas(self):
+    def test_every_kind_is_deployed_beside_a_computers_own_lambdas(self):
         self.start_fleet(1, ECHO)
         files = {"edged.toml": KINDS, "app.py": APP, "serve.py": SERVER, "page.txt": "page"}
         self.assertIn("[deployed]", self.refused("deploy", self.app(files)))
-        plain = self.host("plain", f'[deployed]\nmemory = "2 GB"\n{ECHO}')
+        self.host("plain", f'[deployed]\nmemory = "2 GB"\n{ECHO}')
         self.wait_for_members(2)
         self.assertIn("needs the label 'gpu'", self.refused("deploy", self.app(files)))
         self.assertIn(
@@ -74,18 +74,16 @@ class Changes(FleetTestCase):
         self.hosts[0].signal(signal.SIGHUP)
         wait_until(lambda: "reloaded" in self.hosts[0].log(), "the reload")
         self.deploy(files)
-        wait_until(lambda: not psutil.Process(plain.process.pid).children(), "the trials to end")
         listed = self.listed()
         self.assertEqual(listed["special"]["computers"], ["c1"])
         self.assertEqual(
-            (listed["path"]["computers"], listed["path"]["warm"]), (["c1", "plain"], [])
+            (listed["path"]["computers"], listed["path"]["warm"]), (["c1", "plain"], ["plain"])
         )
         self.assertLess(5e6, listed["path"]["footprint"])
         self.assertLess(listed["path"]["footprint"], listed["faces"]["footprint"])
         expected = {"echo": "x", "same": "x", "special": "x", "files": "page", "path": "POST"}
         expected |= {"faces": "BAD_INPUT", "model": "\0\0\0"}
         self.assertEqual({name: self.answer(name, b"x") for name in expected}, expected)
-        self.assertEqual(len(self.listed()["path"]["warm"]), 1)
         self.assertIn("path is not in this version", self.deploy(saying("new", "same")))
         self.assertEqual((self.answer("same"), self.answer("path")), ("new", "POST"))
         self.assertIn("own configuration", self.refused("remove", "echo"))

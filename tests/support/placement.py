@@ -56,7 +56,9 @@ class Process(Instance):
         self.pool.freed(self)
 
     def memory(self):
-        return self.holds
+        """It loads at a steady rate."""
+        share = (self.host.clock.now - self.created_at) / self.start_up if self.start_up else 1
+        return int(self.holds * min(1, share))
 
     def stop(self):
         assert not self.running, "a running instance was stopped"
@@ -68,7 +70,7 @@ class Process(Instance):
         self.ending = self.ending or self.host.clock.callLater(self.stopping, end)
 
 
-class Kept:
+class Managed:
     def __init__(self, memory, name="c", clock=None, **capacity):
         self.clock = clock or Time()
         self.recorder = MemoryRecorder()
@@ -81,7 +83,7 @@ class Kept:
 
     def add(
         self, name, size=100, start_up=1.0, service=0.01, instances=1, each=1, failure="",
-        stopping=0.0, declared=True, label=None,
+        stopping=0.0, declared=True, label=None, revision=0, idle=None,
     ):  # fmt: skip
         def make(pool):
             cause = self.failures.get(name, failure)
@@ -89,8 +91,8 @@ class Kept:
                 pool, self, label or name, size * MB, start_up, service, cause, stopping, each
             )
 
-        offer = Offer(name, instances * each, instances * each)
-        terms = Terms(size * MB if declared else None)
+        offer = Offer(name, instances * each, instances * each, revision=revision)
+        terms = Terms(size * MB if declared else None, idle=idle)
         return self.manager.add(InstanceSpec(offer, make, instances, terms=terms))
 
     def serve(self, pool):

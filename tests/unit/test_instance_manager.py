@@ -12,170 +12,262 @@ from edged.placement.settings import Capacity, Terms
 from edged.placement.updates import PINNED, Held, Order, Report, Use, Warmth
 from edged.telemetry.recorder import MemoryRecorder
 from tests.support.logic import quick
-from tests.support.placement import MB, Kept, Time
+from tests.support.placement import MB, Managed, Time
 
 
 class Starting(SynchronousTestCase):
     def test_a_call_starts_its_lambda_and_records_the_wait(self):
-        kept = Kept(100)
-        kept.deploy("a")
-        self.assertEqual(kept.warm, [])
-        first, second = kept.call("a", then=0.4), kept.call("a", then=2)
-        third = kept.call("a", then=1)
+        box = Managed(100)
+        box.deploy("a")
+        self.assertEqual(box.warm, [])
+        first, second = box.call("a", then=0.4), box.call("a", then=2)
+        third = box.call("a", then=1)
         self.assertEqual(first.codes + second.codes + third.codes, [OK] * 3)
-        self.assertEqual((kept.starts, kept.cold_starts), (["a"], [1.0, 0.6, 0.0]))
+        self.assertEqual((box.starts, box.cold_starts), (["a"], [1.0, 0.6, 0.0]))
 
     def test_footprint_and_start_up_are_measured(self):
-        kept = Kept(500)
-        kept.deploy("a", size=123, start_up=0.7, declared=False)
-        kept.call("a", then=1)
-        (held,) = kept.manager.warmth().held
+        box = Managed(500)
+        box.deploy("a", size=123, start_up=0.7, declared=False)
+        box.call("a", then=1)
+        (held,) = box.manager.warmth().held
         self.assertEqual((held.footprint, round(held.start_up, 3)), (123 * MB, 0.7))
-        kept.alive[0].holds = 200 * MB
-        kept.call("a", then=3)
-        self.assertEqual(kept.manager.used, 200 * MB)
+        box.alive[0].holds = 200 * MB
+        box.call("a", then=3)
+        self.assertEqual(box.manager.used, 200 * MB)
 
     def test_a_failed_start_answers_the_calls_and_backs_off(self):
-        kept = Kept(100)
-        kept.deploy("a", failure="no module named a")
-        outcomes = [kept.call("a", then=1.1), kept.call("a", then=1), kept.call("a", then=2)]
+        box = Managed(100)
+        box.deploy("a", failure="no module named a")
+        outcomes = [box.call("a", then=1.1), box.call("a", then=1), box.call("a", then=2)]
         for (response,) in outcomes:
             self.assertEqual((response.code, response.not_run), (Code.UNAVAILABLE, True))
             self.assertIn("no module named a", response.message)
-        kept.clock.advance(120)
-        times = [row[0] for row in kept.recorder.rows["events"] if row[2] == "start"]
+        box.clock.advance(120)
+        times = [row[0] for row in box.recorder.rows["events"] if row[2] == "start"]
         pauses = [round(later - sooner - 1, 3) for sooner, later in pairwise(times)]
         self.assertEqual(pauses, [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6, 30, 30])
-        self.assertEqual(kept.manager.used, 0)
+        self.assertEqual(box.manager.used, 0)
 
     def test_one_that_cannot_restart_is_not_offered_as_ready_until_it_has(self):
-        kept = Kept(100)
-        kept.deploy("a")
-        kept.call("a", then=2)
-        kept.failures["a"] = "the licence has expired"
-        kept.alive[0].crash("killed")
-        kept.clock.advance(5)
-        self.assertFalse(kept.computer.offers[0].ready)
-        self.assertEqual(kept.manager.warmth().held, ())
-        self.assertIn("licence", kept.call("a")[0].message)
-        kept.failures.clear()
-        kept.clock.advance(5)  # No call is needed, since dispatchers would send none.
-        self.assertTrue(kept.computer.offers[0].ready)
-        self.assertEqual(kept.call("a", then=0.1).codes, [OK])
+        box = Managed(100)
+        box.deploy("a")
+        box.call("a", then=2)
+        box.failures["a"] = "the licence has expired"
+        box.alive[0].crash("killed")
+        box.clock.advance(5)
+        self.assertFalse(box.computer.offers[0].ready)
+        self.assertEqual(box.manager.warmth().held, ())
+        self.assertIn("licence", box.call("a")[0].message)
+        box.failures.clear()
+        box.clock.advance(5)  # No call is needed, since dispatchers would send none.
+        self.assertTrue(box.computer.offers[0].ready)
+        self.assertEqual(box.call("a", then=0.1).codes, [OK])
 
     def test_only_a_call_evicts_another_lambda_for_one_that_keeps_failing(self):
-        kept = Kept(100)
-        kept.failures["a"] = "broken"
-        kept.deploy("a"), kept.deploy("b")
-        kept.call("a", then=1.05), kept.call("b", then=20)
-        self.assertEqual((kept.starts, kept.warm), (["a", "b"], ["b"]))
-        kept.failures.clear()
-        self.assertEqual(kept.call("a", then=2).codes, [OK])
+        box = Managed(100)
+        box.failures["a"] = "broken"
+        box.deploy("a"), box.deploy("b")
+        box.call("a", then=1.05), box.call("b", then=20)
+        self.assertEqual((box.starts, box.warm), (["a", "b"], ["b"]))
+        box.failures.clear()
+        self.assertEqual(box.call("a", then=2).codes, [OK])
 
     def test_one_that_turns_out_too_large_is_refused(self):
-        kept = Kept(100)
-        kept.deploy("a", size=150, declared=False)
-        (response,) = kept.call("a", then=2)
-        self.assertIn("it holds 150 MB, and deployed.memory is 100 MB", response.message)
-        self.assertEqual(kept.warm, [])
+        box = Managed(100)
+        box.deploy("a", size=150, declared=False)
+        (response,) = box.call("a", then=2)
+        self.assertRegex(response.message, r"it holds 10\d MB, and deployed.memory is 100 MB")
+        self.assertEqual(box.warm, [])
 
     def test_instances_come_with_load_and_go_to_zero(self):
-        kept = Kept(1000)
-        kept.deploy("a", start_up=0.05, service=1.0, instances=4)
-        outcomes = [kept.call("a") for _ in range(8)]
-        kept.clock.advance(2.5)
-        self.assertEqual((kept.warm, [o.codes for o in outcomes]), (["a"] * 4, [[OK]] * 8))
+        box = Managed(1000)
+        box.deploy("a", start_up=0.05, service=1.0, instances=4)
+        outcomes = [box.call("a") for _ in range(8)]
+        box.clock.advance(2.5)
+        self.assertEqual((box.warm, [o.codes for o in outcomes]), (["a"] * 4, [[OK]] * 8))
         for _ in range(10):
-            kept.call("a", then=1.5)
-        self.assertEqual(kept.warm, ["a"])
-        kept.clock.advance(35)
-        self.assertEqual((kept.warm, kept.manager.used), ([], 0))
+            box.call("a", then=1.5)
+        self.assertEqual(box.warm, ["a"])
+        box.clock.advance(35)
+        self.assertEqual((box.warm, box.manager.used), ([], 0))
 
     def test_idle_sets_how_long_one_stays(self):
-        kept = Kept(100, idle=1.0)
-        kept.deploy("a")
-        kept.call("a", then=1.9)
-        self.assertEqual(kept.warm, ["a"])
-        kept.clock.advance(1.2)
-        self.assertEqual(kept.warm, [])
+        box = Managed(100, idle=1.0)
+        box.deploy("a")
+        box.call("a", then=1.9)
+        self.assertEqual(box.warm, ["a"])
+        box.clock.advance(1.2)
+        self.assertEqual(box.warm, [])
+
+    def test_a_lambdas_own_idle_overrides_the_computers_and_the_controllers(self):
+        box = Managed(200, idle=100.0)
+        box.deploy("a", idle=0.5), box.deploy("b")
+        box.call("a"), box.call("b", then=1.4)
+        box.manager.obey([Order("a", 1.0, hold=True, stay=60)])
+        self.assertEqual(box.warm, ["a", "b"])
+        box.clock.advance(0.2)
+        self.assertEqual(box.warm, ["b"])
+
+
+class Growing(SynchronousTestCase):
+    def watch(self, box):
+        """The most that is held at any millisecond."""
+        peak = [0]
+
+        def look():
+            peak[0] = max(peak[0], sum(process.memory() for process in box.alive))
+            box.clock.callLater(0.001, look)
+
+        look()
+        return peak
+
+    def test_idle_ones_are_evicted_before_a_start_of_unknown_size_reaches_the_limit(self):
+        box = Managed(450)
+        box.deploy("a", size=280, declared=False), box.deploy("b", size=280, declared=False)
+        peak = self.watch(box)
+        box.call("a", then=2)
+        self.assertEqual((box.call("b", then=2).codes, box.starts), ([OK], ["a", "b"]))
+        self.assertLessEqual(peak[0], 450 * MB)
+
+    def test_a_start_that_outgrows_the_free_memory_waits_for_the_busy(self):
+        box = Managed(450)
+        box.deploy("a", size=280, service=3.0), box.deploy("b", size=280, declared=False)
+        peak = self.watch(box)
+        outcomes = box.call("a", then=1.5), box.call("b", then=6)
+        self.assertEqual(([o.codes for o in outcomes], box.starts), ([[OK]] * 2, ["a", "b", "b"]))
+        self.assertLessEqual(peak[0], 455 * MB)
+
+    def test_what_a_first_call_loads_is_counted_at_once_and_at_the_next_start(self):
+        box = Managed(300)
+        lazy = box.deploy("lazy", size=20, service=1.0, declared=False)
+        box.deploy("other", size=200)
+        box.call("other", then=2), box.call("lazy", then=1.5)
+        box.alive[1].holds = 210 * MB
+        box.clock.advance(0.06)
+        self.assertEqual((box.warm, lazy.resident.footprint), (["lazy"], 210 * MB))
+        box.call("other", then=5), box.call("lazy", then=1.5)
+        self.assertEqual((box.warm, box.manager.used), (["lazy"], 210 * MB))
+
+    def test_the_limit_is_restored_though_every_lambda_stays_busy(self):
+        box = Managed(300)
+        for name in "ab":
+            box.deploy(name, size=100, declared=False)
+            box.keep_calling(name, clients=2)
+        box.clock.advance(10)
+        box.alive[0].holds = 250 * MB
+        box.clock.advance(0.6)
+        self.assertLessEqual(box.manager.used, 300 * MB)
+        self.assertEqual(len(box.warm), 1)
+
+
+class Waiting(SynchronousTestCase):
+    def test_a_chain_of_long_calls_does_not_starve_one_that_waits_for_memory(self):
+        box = Managed(100)
+        box.deploy("a", each=9), box.deploy("b")
+        box.call("a", then=2)
+        process, waiter = box.alive[0], None
+        for second in range(60):
+            for process.service in [9.0] * (second % 4 == 0) + [0.01] * 5:
+                box.call("a", then=0.02)
+            waiter = box.call("b") if second == 1 else waiter
+            box.clock.advance(0.9)
+        self.assertLess(waiter.times[0], 25)
+
+    def test_small_lambdas_do_not_pass_a_large_one_for_ever(self):
+        box = Managed(100)
+        box.deploy("large")
+        for name in "abcd":
+            box.deploy(name, size=30, start_up=0.5)
+            box.keep_calling(name, clients=2)
+            box.clock.advance(0.7)
+        self.assertEqual(box.call("large", then=15).codes, [OK])
+
+    def test_a_call_that_times_out_says_what_it_waited_for(self):
+        box = Managed(100)
+        box.deploy("a", service=50.0), box.deploy("b")
+        causes = [box.call(name, then=0.6, timeout=0.5)[0].message for name in "a"]
+        box.call("a", then=1)
+        causes += [box.call(name, then=0.6, timeout=0.5)[0].message for name in "ab"]
+        for cause, awaited in zip(causes, ["start", "a free worker", "memory"], strict=True):
+            self.assertIn(awaited, cause)
 
 
 class Evicting(SynchronousTestCase):
     def test_the_least_worth_goes(self):
-        kept = Kept(200)
+        box = Managed(200)
         for name in ("often", "once", "new"):
-            kept.deploy(name)
+            box.deploy(name)
         for _ in range(10):
-            kept.call("often", then=3)
-        kept.call("once", then=2)
-        kept.call("new", then=2)
-        self.assertEqual(kept.warm, ["new", "often"])
+            box.call("often", then=3)
+        box.call("once", then=2)
+        box.call("new", then=2)
+        self.assertEqual(box.warm, ["new", "often"])
 
     def test_a_running_call_is_waited_for(self):
-        kept = Kept(100)
-        kept.deploy("long", service=50.0)
-        kept.deploy("other")
-        long, other = kept.call("long", then=2), kept.call("other", then=60)
+        box = Managed(100)
+        box.deploy("long", service=50.0)
+        box.deploy("other")
+        long, other = box.call("long", then=2), box.call("other", then=60)
         self.assertEqual((long.times, round(other.times[0], 2)), ([51.0], 52.01))
 
     def test_two_that_do_not_fit_take_turns(self):
         for clients in (1, 3):
-            kept = Kept(100)
-            kept.deploy("a", start_up=0.5), kept.deploy("b", start_up=0.5)
-            delays = [kept.keep_calling(name, clients) for name in "ab"]
-            kept.clock.advance(60)
+            box = Managed(100)
+            box.deploy("a", start_up=0.5), box.deploy("b", start_up=0.5)
+            delays = [box.keep_calling(name, clients) for name in "ab"]
+            box.clock.advance(60)
             for each in delays:
                 self.assertGreater(len(each), 1700)  # Of 2,500 to 3,000 if starts were free.
                 self.assertLess(max(each), 2.6)
-            self.assertEqual(kept.peak, 100 * MB)
+            self.assertEqual(box.peak, 100 * MB)
 
     def test_further_instances_make_way_though_busy_and_pinned(self):
-        kept = Kept(300)
-        kept.deploy("a", start_up=0.1, service=0.2, instances=3), kept.deploy("b", start_up=0.1)
-        kept.manager.obey([Order("a", PINNED, hold=True)])
-        kept.keep_calling("a", clients=6)
-        kept.clock.advance(5)
-        self.assertEqual(kept.warm, ["a"] * 3)
-        self.assertEqual((kept.call("b", then=0.85).codes, kept.warm), ([OK], ["a", "a", "b"]))
+        box = Managed(300)
+        box.deploy("a", start_up=0.1, service=0.2, instances=3), box.deploy("b", start_up=0.1)
+        box.manager.obey([Order("a", PINNED, hold=True)])
+        box.keep_calling("a", clients=6)
+        box.clock.advance(5)
+        self.assertEqual(box.warm, ["a"] * 3)
+        self.assertEqual((box.call("b", then=0.85).codes, box.warm), ([OK], ["a", "a", "b"]))
 
     def test_one_endless_call_does_not_hold_up_its_lambdas_others(self):
-        kept = Kept(100)
-        kept.deploy("a", service=20.0, each=2), kept.deploy("b")
-        kept.call("a", then=2)
-        kept.alive[0].service = 0.01
-        delays, other = kept.keep_calling("a"), kept.call("b", then=15)
+        box = Managed(100)
+        box.deploy("a", service=20.0, each=2), box.deploy("b")
+        box.call("a", then=2)
+        box.alive[0].service = 0.01
+        delays, other = box.keep_calling("a"), box.call("b", then=15)
         self.assertLess(max(delays), 0.1)
         self.assertGreater(len(delays), 1000)
-        kept.clock.advance(6)
+        box.clock.advance(6)
         self.assertEqual(other.codes, [OK])
 
     def test_what_is_pinned_stays_and_the_refusal_says_so(self):
-        kept = Kept(150)
-        kept.deploy("a"), kept.deploy("b")
-        kept.manager.obey([Order("a", PINNED, hold=True)])
-        kept.manager.forget_orders()
-        kept.clock.advance(10_000)
-        (response,) = kept.call("b", then=5)
-        self.assertEqual((kept.warm, response.code), (["a"], Code.OVERLOADED))
+        box = Managed(150)
+        box.deploy("a"), box.deploy("b")
+        box.manager.obey([Order("a", PINNED, hold=True)])
+        box.manager.forget_orders()
+        box.clock.advance(10_000)
+        (response,) = box.call("b", then=5)
+        self.assertEqual((box.warm, response.code), (["a"], Code.OVERLOADED))
         self.assertIn("always warm", response.message)
 
     def test_an_order_evicts_only_lesser_ones(self):
-        kept = Kept(100)
-        kept.deploy("a"), kept.deploy("b")
-        kept.call("a", then=2)
+        box = Managed(100)
+        box.deploy("a"), box.deploy("b")
+        box.call("a", then=2)
         for worth, warm in ((1.0, ["a"]), (3.0, ["b"])):
-            kept.manager.obey([Order("a", 2.0), Order("b", worth, hold=True)])
-            kept.clock.advance(2)
-            self.assertEqual(kept.warm, warm)
+            box.manager.obey([Order("a", 2.0), Order("b", worth, hold=True)])
+            box.clock.advance(2)
+            self.assertEqual(box.warm, warm)
 
     def test_less_memory_after_a_reload_is_honoured(self):
-        kept = Kept(300)
+        box = Managed(300)
         for name in "abc":
-            kept.deploy(name)
-            kept.call(name, then=2)
-        kept.manager.configure(Capacity(100 * MB))
-        kept.clock.advance(1)
-        self.assertEqual(len(kept.warm), 1)
+            box.deploy(name)
+            box.call(name, then=2)
+        box.manager.configure(Capacity(100 * MB))
+        box.clock.advance(1)
+        self.assertEqual(len(box.warm), 1)
 
     @quick
     @given(
@@ -197,9 +289,9 @@ class Evicting(SynchronousTestCase):
         ),
     )
     def test_every_call_is_answered_within_the_memory(self, lambdas, calls):
-        kept = Kept(130)
+        box = Managed(130)
         for name, (size, start_up, service, most, stopping) in zip("abcd", lambdas, strict=True):
-            kept.deploy(
+            box.deploy(
                 name,
                 size=size,
                 start_up=start_up,
@@ -210,50 +302,75 @@ class Evicting(SynchronousTestCase):
         outcomes = []
         for name, pause, chance in calls:
             if chance == 0:
-                kept.manager.obey([Order(name, 1.0, hold=True)])
-            outcome = kept.call(name, then=pause)
+                box.manager.obey([Order(name, 1.0, hold=True)])
+            outcome = box.call(name, then=pause)
             if chance == 1 and outcome.ticket:
                 outcome.ticket.cancel()
             else:
                 outcomes.append(outcome)
-        kept.manager.forget_orders()
-        kept.clock.advance(10 * len(calls) + 10)
+        box.manager.forget_orders()
+        box.clock.advance(10 * len(calls) + 10)
         self.assertEqual([outcome.codes for outcome in outcomes], [[OK]] * len(outcomes))
-        self.assertLessEqual(kept.peak, 130 * MB)
-        self.assertEqual(kept.manager.used, sum(process.holds for process in kept.alive))
+        self.assertLessEqual(box.peak, 130 * MB)
+        self.assertEqual(box.manager.used, sum(process.holds for process in box.alive))
 
 
 class Versions(SynchronousTestCase):
     def test_old_calls_finish_on_the_old_version(self):
-        kept, notes = Kept(200), []
-        old = kept.deploy("a", label="old", service=5.0)
-        running, queued = kept.call("a", then=1.5), kept.call("a")
-        new = kept.add("a", label="new")
+        box, notes = Managed(200), []
+        old = box.deploy("a", label="old", service=5.0)
+        running, queued = box.call("a", then=1.5), box.call("a")
+        new = box.add("a", label="new")
         new.warm_up(notes.append)
-        kept.clock.advance(1.5)
-        kept.serve(new)
-        kept.manager.remove(old, lambda: notes.append("gone"))
-        later = kept.call("a", then=10)
+        box.clock.advance(1.5)
+        box.serve(new)
+        box.manager.remove(old, lambda: notes.append("gone"))
+        later = box.call("a", then=10)
         self.assertEqual([o[0].output for o in (running, queued, later)], [b"old", b"old", b"new"])
-        self.assertEqual((notes, kept.warm, kept.cold_starts[0]), (["", "gone"], ["new"], 0.0))
+        self.assertEqual((notes, box.warm, box.cold_starts[0]), (["", "gone"], ["new"], 0.0))
+
+    def test_versions_that_do_not_both_fit_swap_once(self):
+        box = Managed(450)
+        old = box.deploy("a", label="old", size=280, declared=False, revision=1)
+        delays = box.keep_calling("a", clients=3)
+        box.clock.advance(5)
+        new = box.add("a", label="new", size=280, declared=False, revision=2)
+        new.warm_up(lambda cause: box.clock.callLater(0.5, switch))
+
+        def switch():
+            box.serve(new)
+            box.manager.remove(old)
+
+        box.clock.advance(10)
+        count = len(delays)
+        box.clock.advance(1)
+        self.assertEqual((box.starts, box.peak), (["old", "new"], 280 * MB))
+        self.assertGreater(len(delays), count + 90)
+        self.assertLess(max(delays), 1.6)
+
+    def test_the_old_version_returns_if_the_switch_does_not_come(self):
+        box = Managed(100)
+        box.deploy("a", label="old", revision=1)
+        box.add("a", label="new", revision=2).warm_up(lambda cause: None)
+        self.assertEqual(box.call("a", then=7.1)[0].output, b"old")
 
     def test_a_pinned_version_makes_way_for_its_successor(self):
-        kept, notes = Kept(100), []
-        kept.deploy("a", label="old")
-        kept.manager.obey([Order("a", PINNED, hold=True)])
-        kept.clock.advance(2)
-        kept.add("a", label="new").warm_up(notes.append)
-        kept.clock.advance(2)
-        self.assertEqual((notes, kept.warm), ([""], ["new"]))
+        box, notes = Managed(100), []
+        box.deploy("a", label="old")
+        box.manager.obey([Order("a", PINNED, hold=True)])
+        box.clock.advance(2)
+        box.add("a", label="new").warm_up(notes.append)
+        box.clock.advance(2)
+        self.assertEqual((notes, box.warm), ([""], ["new"]))
 
     def test_stopping_ends_every_instance(self):
-        kept, notes = Kept(200), []
-        kept.deploy("a", stopping=1.0), kept.deploy("b")
-        kept.call("a", then=2)
-        starting = kept.call("b")
-        kept.manager.stop(lambda: notes.append(kept.clock.now))
-        kept.clock.advance(5)
-        self.assertEqual((notes, kept.warm, starting.codes), ([3.0], [], [Code.UNAVAILABLE]))
+        box, notes = Managed(200), []
+        box.deploy("a", stopping=1.0), box.deploy("b")
+        box.call("a", then=2)
+        starting = box.call("b")
+        box.manager.stop(lambda: notes.append(box.clock.now))
+        box.clock.advance(5)
+        self.assertEqual((notes, box.warm, starting.codes), ([3.0], [], [Code.UNAVAILABLE]))
 
 
 class Orders(SynchronousTestCase):

@@ -7,13 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import psutil
-
 from edged.cli import flags
 from edged.client.settings import DEFAULT_DISPATCHER, DISPATCHER_VARIABLE
 from edged.errors import EdgedError
 from edged.files import units
 from edged.system import watcher
+from edged.system.memory import usable_memory
 
 LOCK = "up.pid"
 
@@ -34,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--memory",
         type=flags.checked(units.size),
-        default=psutil.virtual_memory().total // 2,
+        default=usable_memory() // 2,
         metavar="SIZE",
-        help="for warm lambdas (default: half of this machine's)",
+        help="for warm lambdas (default: half of this machine's or container's)",
     )
     add_folder(parser)
     dispatcher = os.environ.get(DISPATCHER_VARIABLE, "").partition(",")[0].strip()

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from twisted.internet.defer import Deferred
+
 from edged.computer.core import Computer
 from edged.computer.deployed.specs import Read, SpecBuilder
 from edged.computer.deployed.version_cache import Version
@@ -13,6 +15,10 @@ from edged.computer.instances.pool import InstancePool
 from edged.deployment.manifest import terms_of
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import MAX_OFFERS
+from edged.net.wire.control import Report
+from edged.system.clock import Ticker
+
+MEMORY_WAIT = 30  # Seconds for which a deploy waits for calls that hold the memory it needs.
 
 
 @dataclass(eq=False, slots=True)
@@ -53,6 +59,38 @@ class ActiveVersions:
         pool.on_change = partial(self._computer.refresh, deployed.name)
         self._items[version.digest] += 1
         return Item(version.digest, pool)
+
+    async def warm_up(self, pool: InstancePool, report: Report) -> str:
+        """Start a version, and say so if it waits for memory. Returns why it failed, or nothing."""
+        name, waited = pool.offer.name, 0
+
+        def check() -> None:
+            nonlocal waited
+            busy = self._manager.busy_before(pool)
+            waited = waited + 1 if busy else 0
+            own = [other for other in busy if other.offer.name == name]
+            calls = ", ".join(f"{len(other.running)} of {other.offer.name}" for other in busy[:5])
+            if waited == 1:
+                then = "the old version's are ended" if own else "the deploy fails"
+                report(
+                    f"{name} waits for memory that running calls or streams hold ({calls});"
+                    f" after {MEMORY_WAIT} s {then}"
+                )
+            elif waited == MEMORY_WAIT and own:
+                for other in own:
+                    for instance in other.instances[::-1]:
+                        other.abort(instance, "a new version needed its memory")
+            elif waited > MEMORY_WAIT:
+                pool.tell_watchers(f"for {MEMORY_WAIT} s, running calls held the memory ({calls})")
+
+        outcome: Deferred[str] = Deferred()
+        ticker = Ticker(self._manager.clock, 1.0, check)
+        ticker.start()
+        try:
+            pool.warm_up(outcome.callback)
+            return await outcome
+        finally:
+            ticker.stop()
 
     def find(self, deployed: pb.Deployed) -> Item | None:
         items = self.serving.get(deployed.name), self.staged.get(deployed.name)

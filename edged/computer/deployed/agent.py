@@ -105,7 +105,7 @@ class DeployAgent:
         """Its instance stays, as the first warm one of the new version."""
         async with self._starts:
             item = self._stage(group[0], version, read)
-            await self._start(item, version)
+            await self._start(item, version, report)
         pool = item.pool
         found = pb.Deployed(http=pool.offer.http, overlap=pool.offer.workers // pool.spec.most)
         found.start_up = pool.resident.start_up
@@ -124,7 +124,7 @@ class DeployAgent:
             item = self._stage(deployed, version, read[deployed.name])
             if (former := self._active.serving.get(deployed.name)) and former.pool.warm:
                 warm.append(item)
-        await together(self._start(item, version) for item in warm)
+        await together(self._start(item, version, report) for item in warm)
         return pb.Answer()
 
     def _stage(self, deployed: pb.Deployed, version: Version, read: Read) -> Item:
@@ -139,11 +139,9 @@ class DeployAgent:
         await self._reconciler.save()
         return pb.Answer(lambdas=[each for each in lambdas if each.name in self._active.serving])
 
-    async def _start(self, item: Item, version: Version) -> None:
+    async def _start(self, item: Item, version: Version, report: Report) -> None:
         name, since = item.pool.offer.name, self._logs.last_number
-        outcome: Deferred[str] = Deferred()
-        item.pool.warm_up(outcome.callback)
-        if cause := await outcome:
+        if cause := await self._active.warm_up(item.pool, report):
             lines = [n.text for n in self._logs.read(name, since) if n.version == item.version]
             lines = [line for line in lines if not line.startswith("edged: ")]
             cause = f"{name} cannot start: {version.shorten(cause).splitlines()[0]}"

@@ -37,7 +37,7 @@ class InstanceManager(MemoryAllocator):
         self.capacity = capacity
         self.pools: dict[str, InstancePool] = {}  # Those that serve.
         self.on_change: Callable[[Warmth], object] = lambda warmth: None
-        self._clock = clock
+        self.clock = clock
         self._seconds = clock.seconds
         self._record = recorder.sink("events")
         self._record_warmth = recorder.sink("warmth")
@@ -59,7 +59,7 @@ class InstanceManager(MemoryAllocator):
         footprint = terms.footprint or offer.footprint or guess
         start_up = terms.start_up or offer.start_up or USUAL_START_UP
         offer = replace(offer, footprint=footprint, start_up=start_up)
-        pool = InstancePool(replace(spec, offer=offer, least=0), self._clock, self)
+        pool = InstancePool(replace(spec, offer=offer, least=0), self.clock, self)
         self._all[pool] = None
         return pool
 
@@ -88,6 +88,11 @@ class InstanceManager(MemoryAllocator):
         pool.resident.order = None
         pool.retire("its version was replaced or removed", partial(self._forget, pool, gone))
         self.changed(pool)
+
+    def busy_before(self, pool: InstancePool) -> list[InstancePool]:
+        """If a lambda waits for memory, those whose running calls may be the reason."""
+        waits = pool in self._wanting and not pool.instances
+        return [other for other in self._holding if other.running] if waits else []
 
     def configure(self, capacity: Capacity) -> None:
         self.capacity, self.memory = capacity, capacity.memory
@@ -282,7 +287,7 @@ class InstanceManager(MemoryAllocator):
                 self._timer.cancel()
             self._due, self._timer = due, None
             if not self._stopped:
-                self._timer = self._clock.callLater(max(0.0, due - self._seconds()), self._wake)
+                self._timer = self.clock.callLater(max(0.0, due - self._seconds()), self._wake)
 
     def _wake(self) -> None:
         self._timer, self._due = None, -math.inf  # What changes meanwhile is reported below.

@@ -224,7 +224,7 @@ class InstancePool(Runner):
                 instance.stop()
 
     def abort(self, instance: Instance, reason: str) -> None:
-        """End an instance that is starting. The calls that wait for it go on waiting."""
+        """End an instance now. Its running calls fail, and those in the queue go on waiting."""
         self._remove(instance, reason)
         instance.stop()
         self._scaler.review(self)
