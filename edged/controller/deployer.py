@@ -77,7 +77,7 @@ class Deployer:
                         if current.version in ("", upload.version):
                             history.pop()
                         rollout.add(_deployed(name, upload.version, listed[name], history))
-                    await rollout.prepare()
+                    await rollout.prepare(upload.cold)
                     await self._finish(rollout, blobs, report, "deploy")
         finally:
             with suppress(OSError):

@@ -60,13 +60,14 @@ class Rollout:
             deployed.revision = max(int(1000 * time.time()), current.revision + 1)
         self.lambdas.append(deployed)
 
-    async def prepare(self) -> None:
+    async def prepare(self, cold: bool = False) -> None:
         """Try each lambda on one computer, and then have the others fetch and install it."""
         self._check_offers()
         untried = {deployed.name: deployed for deployed in self.lambdas}
         while untried:
             plan: dict[Target, list[pb.Deployed]] = {}
             for deployed in untried.values():
+                deployed.cold = cold
                 plan.setdefault(self._trial_host(deployed), []).append(deployed)
             await together(self._try(host, lambdas, untried) for host, lambdas in plan.items())
         await together(self._prepare(host) for host in list(self._hosts.values()))
@@ -131,6 +132,7 @@ class Rollout:
         for deployed, found in zip(lambdas, answer.lambdas, strict=True):
             deployed.footprint, deployed.start_up = found.footprint, found.start_up
             deployed.http, deployed.overlap = found.http, found.overlap
+            deployed.cold = False
             del untried[deployed.name]
 
     async def _prepare(self, host: Target) -> None:

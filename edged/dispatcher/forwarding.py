@@ -11,6 +11,9 @@ from edged.dispatcher.pool import Pool
 from edged.policies.base import Call, Candidates, Computer
 from edged.system.clock import Cancellable, Clock
 
+_GRACE = 0.1
+_LATE = Code.DEADLINE_EXCEEDED
+
 
 class Forwarder(Protocol):
     clock: Clock
@@ -28,7 +31,7 @@ class Forwarding(Call):
     __slots__ = (
         *("arrival", "deadline", "forwarder", "monitor", "outlet", "pool", "reply", "span"),
         *("computer", "health", "number", "sent_at", "ticket"),
-        *("failure", "hedged", "runs", "tried"),
+        *("failure", "hedged", "overdue", "runs", "tried"),
     )
 
     health: EndpointHealth  # Of the latest attempt's computer.
@@ -55,7 +58,7 @@ class Forwarding(Call):
         self.outlet = request.outlet
         self.computer: Computer | None = None  # Where an attempt is under way.
         self.number = 1  # Of the latest attempt.
-        self.cold = False
+        self.cold = self.overdue = False
         self.hedged = False  # Another copy is under way, so this one is not retried or moved.
         self.ticket: Cancellable | None = None
         self.sent_at = 0.0
@@ -92,6 +95,9 @@ class Forwarding(Call):
     def answered(self, response: Response) -> None:
         if response.code is OK:
             self.forwarder.succeeded(self, response)
+        elif self.overdue or (response.code is _LATE and self._is_late()):
+            self.ticket = None
+            self._time_out(response.message if response.code is _LATE else "")
         else:
             self.forwarder.failed(self, response)
 
@@ -102,6 +108,27 @@ class Forwarding(Call):
             self.forwarder.abandon(self, Response(code))
 
     def expire(self) -> None:
+        # The computer's deadline follows ours closely, and its answer says what the call awaited.
+        if self.request.http and self.computer and not (self.overdue or self.monitor):
+            self.overdue = True
+            self.deadline += min(_GRACE, self.span / 10)
+        else:
+            self._time_out("")
+
+    def _is_late(self) -> bool:
+        return self.forwarder.clock.seconds() >= self.deadline - 1e-6
+
+    def _time_out(self, cause: str) -> None:
         where = self.computer.name if self.computer else "any computer"
-        message = f"the deadline passed with no answer from {where}"
-        self.forwarder.abandon(self, Response(Code.DEADLINE_EXCEEDED, message=message))
+        message = f"on {where}, {cause}" if cause else ""
+        message = message or f"the deadline passed with no answer from {where}"
+        if not self.request.soft:
+            limit = "the call's own timeout" + " (X-Edged-Timeout or ?timeout=)" * bool(
+                self.request.http
+            )
+        elif self.span == self.pool.timeout:
+            limit = "from the lambda's `timeout` key"
+        else:
+            limit = "the default; a longer `timeout` key of the lambda or X-Edged-Timeout raises it"
+        message += f". The limit was {self.span:.3g} s, {limit}"
+        self.forwarder.abandon(self, Response(_LATE, message=message))

@@ -4,16 +4,18 @@ import subprocess
 import sys
 from unittest import mock
 
+import psutil
 from twisted.trial.unittest import SynchronousTestCase
 
 from edged.system import cpu
+from edged.system.memory import usable_memory
 from tests.support.lambdas import scratch_folder
 
 BURNER = "import time\nwhile time.process_time() < 0.3: pass\nprint(flush=True)\ninput()"
 
 
 class Cores(SynchronousTestCase):
-    def quota(self, groups, root, filesystem, files):
+    def quota(self, groups, root, filesystem, files, read=cpu.cgroup_quota):
         folder = scratch_folder(self)
         (folder / "cgroup").write_text(groups)
         (folder / "mountinfo").write_text(
@@ -22,7 +24,7 @@ class Cores(SynchronousTestCase):
         for name, text in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_text(text)
-        return cpu.cgroup_quota(folder)
+        return read(folder)
 
     def test_version_2_takes_the_tightest_ancestor(self):
         files = {"a/cpu.max": "50000 100000\n", "a/b/cpu.max": "max 100000\n"}
@@ -34,6 +36,17 @@ class Cores(SynchronousTestCase):
         for quota, cores in ("150000\n", 1.5), ("-1\n", math.inf):
             files = {"cpu.cfs_quota_us": quota, "cpu.cfs_period_us": "100000\n"}
             self.assertEqual(self.quota(groups, "/docker/x", "cgroup", files), cores)
+
+    def test_memory_is_limited_by_the_tightest_cgroup(self):
+        files = {"a/memory.max": "5000\n", "a/b/memory.max": "max\n", "c/memory.high": "70\n"}
+        files["memory.limit_in_bytes"] = "9000\n"
+        for groups, filesystem, limit in [
+            ("0::/a/b\n", "cgroup2", 5000),
+            ("0::/c\n", "cgroup2", 70),
+            ("4:memory:/\n", "cgroup", 9000),
+            ("4:cpu:/\n", "cgroup", psutil.virtual_memory().total),
+        ]:
+            self.assertEqual(self.quota(groups, "/", filesystem, files, usable_memory), limit)
 
     def test_the_least_limit_holds(self):
         for limit, affinity, quota, cores in (None, 3, 8, 3), (2, 3, 8, 2), (2, 3, 0.5, 0.5):

@@ -66,6 +66,10 @@ class Memory(FleetTestCase):
         events = host.query("SELECT event FROM events WHERE detail LIKE 'f: %' ORDER BY rowid")
         self.assertEqual([event for (event,) in events], ["start", "stop"] * 2)
 
+    def test_a_cold_deploy_leaves_no_instance(self):
+        self.edged("deploy", "--cold", self.app(app("f", LAZY)))
+        self.assertEqual((self.warm(), self.answer()), (set(), "lazy"))
+
     def test_a_deploy_says_that_it_waits_for_a_stream(self):
         self.deploy(app("f", HEAVY.format(word="old")))
         with BlockingClient(self.front.address, token="") as client:

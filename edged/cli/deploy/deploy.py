@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=Path(),
         help=f"holds {MANIFEST}, the code, and perhaps requirements.txt or pyproject.toml",
     )
+    parser.add_argument("--cold", action="store_true", help="stop the instance of the trial")
     controller_client.add_arguments(parser)
 
 
@@ -39,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         packed = pack(folder, archive, [Path(secret) for secret in given if secret])
         files = f"{packed.count:,} file{'s' * (packed.count != 1)}"
         show(f"Version {packed.version[:SHOWN]}: {files}, {size_text(packed.size)}")
-        upload = pb.Upload(version=packed.version, size=archive.stat().st_size)
+        upload = pb.Upload(version=packed.version, size=archive.stat().st_size, cold=arguments.cold)
         return run_connected(arguments, partial(change, deploy=upload), partial(_read, packed))
 
 

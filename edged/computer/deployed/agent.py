@@ -107,6 +107,8 @@ class DeployAgent:
             item = self._stage(group[0], version, read)
             await self._start(item, version, report)
         pool = item.pool
+        if group[0].cold:
+            self._active.stage(group[0].name, None)
         found = pb.Deployed(http=pool.offer.http, overlap=pool.offer.workers // pool.spec.most)
         found.start_up = pool.resident.start_up
         if pool.spec.measured or pool.spec.terms.footprint:

@@ -78,7 +78,9 @@ class Exchange:
         self.end(Response(Code.CANCELLED))
 
     def expire(self) -> None:
-        self.give_up(f" within the timeout of {self.client.timeout:g} s")
+        self.give_up(
+            f" within the timeout of {self.client.timeout:g} s (the lambda's `timeout` key)"
+        )
 
 
 class Client:

@@ -195,7 +195,8 @@ class Worker(WorkerProcess):
                 self._allow(call, STOP_STEP)
 
     def overdue(self, call: _Execution) -> None:
-        stream, late = call.stream, f"the function ran past its timeout of {self._timeout:g} s"
+        stream = call.stream
+        late = f"the function ran past its timeout of {self._timeout:g} s (its `timeout` key)"
         if call.entry is None:
             self._recall_group(self._seconds())
         elif stream and stream.paused and not stream.stopping:

@@ -57,7 +57,7 @@ class Deployment:
         """The scenario's deployed lambdas, as a user would. It blocks."""
         folder, controller = self._scratch / "deployed", self._scenario.controller
         write_folder(self._scenario, folder)
-        command = [sys.executable, "-P", "-m", "edged", "deploy", str(folder)]
+        command = [sys.executable, "-P", "-m", "edged", "deploy", "--cold", str(folder)]
         command.append(f"--controller={self.addresses['controller', controller]}")
         log = self._scratch / "deploy.log"
         with self._network.inside(controller):

@@ -350,12 +350,14 @@ class Answer(_message.Message):
     def __init__(self, id: _Optional[int] = ..., progress: _Optional[str] = ..., error: _Optional[str] = ..., lambdas: _Optional[_Iterable[_Union[Deployed, _Mapping]]] = ..., printed: _Optional[_Iterable[_Union[Printed, _Mapping]]] = ..., data: _Optional[bytes] = ..., size: _Optional[int] = ...) -> None: ...
 
 class Upload(_message.Message):
-    __slots__ = ("version", "size")
+    __slots__ = ("version", "size", "cold")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    COLD_FIELD_NUMBER: _ClassVar[int]
     version: str
     size: int
-    def __init__(self, version: _Optional[str] = ..., size: _Optional[int] = ...) -> None: ...
+    cold: bool
+    def __init__(self, version: _Optional[str] = ..., size: _Optional[int] = ..., cold: _Optional[bool] = ...) -> None: ...
 
 class Read(_message.Message):
     __slots__ = ("digest", "offset")
@@ -378,7 +380,7 @@ class Enlist(_message.Message):
     def __init__(self, name: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., memory: _Optional[int] = ..., guarded: _Optional[bool] = ...) -> None: ...
 
 class Deployed(_message.Message):
-    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "served_on", "warm_on", "troubles")
+    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "served_on", "warm_on", "troubles")
     class TroublesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -396,6 +398,7 @@ class Deployed(_message.Message):
     START_UP_FIELD_NUMBER: _ClassVar[int]
     HTTP_FIELD_NUMBER: _ClassVar[int]
     OVERLAP_FIELD_NUMBER: _ClassVar[int]
+    COLD_FIELD_NUMBER: _ClassVar[int]
     SERVED_ON_FIELD_NUMBER: _ClassVar[int]
     WARM_ON_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
@@ -409,10 +412,11 @@ class Deployed(_message.Message):
     start_up: float
     http: bool
     overlap: int
+    cold: bool
     served_on: _containers.RepeatedScalarFieldContainer[str]
     warm_on: _containers.RepeatedScalarFieldContainer[str]
     troubles: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Catalogue(_message.Message):
     __slots__ = ("lambdas", "versions")
