@@ -6,14 +6,17 @@ from edged.analysis.records import GROUPINGS, SOURCES
 from edged.analysis.summary import Summary, summarise
 from edged.errors import EdgedError
 from edged.files import units
+from edged.telemetry.reading import STATE
 
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "databases",
         metavar="DB",
-        nargs="+",
-        help="a run's results.db or folder, daemons' and clients' files, or for report a campaign",
+        nargs="*",
+        default=[str(STATE)],
+        help="a run's results.db or folder, daemons' and clients' files, or for report a campaign"
+        f" (default: {STATE})",
     )
     parser.add_argument(
         "--by", choices=GROUPINGS, default="lambda", help="how to group calls (default: lambda)"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from edged.analysis.records import Paths, Period, open_periods
-from edged.telemetry.tables import metadata
+from edged.telemetry.database import COLUMNS
 
 Row = dict[str, Any]
 
@@ -120,7 +120,7 @@ def _trace(period: Period, call_id: int) -> CallTrace:
 
 
 def _rows(period: Period, table: str, call_id: int) -> list[Row]:
-    columns = metadata.tables[table].columns.keys()
+    columns = COLUMNS[table]
     query = f"SELECT {', '.join(columns)} FROM {table} WHERE call_id = :id"
     rows = dict.fromkeys(period.query(query, id=call_id))  # A file and its copy tell it once.
     return sorted((dict(zip(columns, row, strict=True)) for row in rows), key=lambda r: r["time"])

@@ -13,6 +13,7 @@ from edged.analysis.columns import Selection
 from edged.errors import EdgedError
 from edged.files.text import StrPath
 from edged.telemetry.database import open_for_reading
+from edged.telemetry.reading import files_in
 
 Paths = StrPath | Sequence[StrPath]
 
@@ -111,22 +112,12 @@ def open_periods(paths: Paths) -> Iterator[list[Period]]:
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not listed:
         raise EdgedError("name at least one database")
-    files = {file.resolve(): file for file in map(_database_in, listed)}.values()
+    files = files_in(listed)
     try:
         with ExitStack() as stack:
             yield _periods({file: _connect(file, stack) for file in files})
     except sqlite3.Error as error:
         raise EdgedError(f"cannot read {', '.join(map(str, files))}: {error}") from error
-
-
-def _database_in(path: StrPath) -> Path:
-    results = Path(path, "results.db")
-    if Path(path, "campaign.json").is_file() and not results.is_file():
-        raise EdgedError(
-            f"{path} is a campaign: give it to edged report, or name one of the runs that"
-            " --keep-databases keeps"
-        )
-    return results if results.is_file() else Path(path)
 
 
 def _connect(file: Path, stack: ExitStack) -> sqlite3.Connection:

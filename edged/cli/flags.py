@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from edged.calls import Code
+from edged.cli.state import running
 from edged.client.settings import (
     DEFAULT_DISPATCHER,
     DISPATCHER_VARIABLE,
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 CONTROLLER_VARIABLE = "EDGED_CONTROLLER"
 DEFAULT_CONTROLLER = "127.0.0.1:6470"
+DEFAULT_COMPUTER = "127.0.0.1:6480"
 
 
 def checked(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -44,7 +46,17 @@ def period(text: str) -> float:
 
 
 def default_controller() -> str:
-    return os.environ.get(CONTROLLER_VARIABLE, "").strip() or DEFAULT_CONTROLLER
+    given = os.environ.get(CONTROLLER_VARIABLE, "").strip()
+    return given or running("controller") or DEFAULT_CONTROLLER
+
+
+def default_dispatchers() -> list[str]:
+    given = os.environ.get(DISPATCHER_VARIABLE, "").strip()
+    return (given or running("dispatcher") or DEFAULT_DISPATCHER).split(",")
+
+
+def dispatchers(arguments: argparse.Namespace) -> list[str]:
+    return arguments.dispatcher or default_dispatchers()
 
 
 def add_access(parser: argparse.ArgumentParser, timeout: float) -> "argparse._ArgumentGroup":

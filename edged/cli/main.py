@@ -46,6 +46,7 @@ GROUPS = {
     "records": (
         "Read the records",
         {
+            "calls": "list the latest, slowest or failed calls",
             "report": "summarise recorded calls, or a campaign",
             "plot": "draw one picture of recorded calls",
             "queries": "list, print or run the example SQL queries",

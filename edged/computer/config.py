@@ -22,6 +22,7 @@ from edged.files import units
 from edged.files.settings import Section, as_number, as_text, load_toml, within
 from edged.files.text import StrPath
 from edged.placement.settings import Capacity, parse_capacity
+from edged.system.memory import usable_memory
 
 MAX_REAL_WORKERS = 1024
 MAX_SIMULATED_WORKERS = 1_000_000
@@ -122,8 +123,15 @@ class ComputerConfig:
     deployed: Capacity | None = None
 
 
-def load_config(path: StrPath) -> ComputerConfig:
-    return parse_config(load_toml(path))
+def load_config(path: StrPath | None, **overrides: object) -> ComputerConfig:
+    """With no file there is only an echo. `overrides` replace keys of `[deployed]`."""
+    top = load_toml(path) if path else Section({"lambdas": {"echo": {"kind": "echo"}}}, "flags")
+    if overrides:
+        written = top.section("deployed").table
+        if overrides.get("memory") == "auto":
+            overrides["memory"] = written.get("memory", usable_memory() // 2)
+        top = Section({**top.table, "deployed": {**written, **overrides}}, top.file)
+    return parse_config(top)
 
 
 def parse_config(section: Section) -> ComputerConfig:

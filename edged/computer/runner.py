@@ -31,6 +31,8 @@ class Runner:
     capacity: Capacity | None = None  # If it is measured, as that of a real lambda is.
     problem = ""  # Why it refuses calls, in words that a caller may see.
     calls_hold_memory = False  # Whether a call can wait for memory while a worker is free.
+    restarts = 0  # Instances that ended while they served,
+    last_restart = ""  # and the cause of the last.
 
     def submit(self, job: Job) -> None:
         """Run the job now or later. One that can never run is finished at once, unstarted."""

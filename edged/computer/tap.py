@@ -11,7 +11,7 @@ from twisted.internet.threads import deferToThread
 
 from edged.calls import Announcement
 from edged.calls.failures import all_failing, listed
-from edged.computer.config import ComputerConfig, EchoLambda, load_config
+from edged.computer.config import load_config
 from edged.computer.core import Computer
 from edged.computer.deployed.service import Deployments
 from edged.computer.lambdas import Lambdas, Plan, read_plan
@@ -21,7 +21,7 @@ from edged.computer.workers.cores import Cores
 from edged.computer.workers.program import Program
 from edged.computer.workers.trial import try_out
 from edged.daemon.base import Daemon, log, make_daemon
-from edged.daemon.options import DaemonOptions, Rows, place_parameters, seconds
+from edged.daemon.options import DaemonOptions, Rows, memory_size, place_parameters, seconds
 from edged.daemon.uplink import Uplink
 from edged.errors import EdgedError
 from edged.net.wire import codec
@@ -35,19 +35,26 @@ TRIAL_TIME = 3.0  # A function that takes longer to load does so while the other
 class Options(DaemonOptions):
     role = "computer"
     longdesc = "Runs the lambdas of its configuration file. SIGHUP reads the file again."
-    parsers: ClassVar = DaemonOptions.parsers | {"timeout": seconds}
+    parsers: ClassVar = DaemonOptions.parsers | {
+        "timeout": seconds,
+        "memory": memory_size,
+        "idle": seconds,
+    }
     optParameters: ClassVar[Rows] = [
         *place_parameters(role, 6480),
         ["config", None, None, "TOML file of lambdas. [default: only an echo]"],
         ["controller", None, None, "Address of the controller."],
         ["timeout", None, "30s", "Deadline of a call that brings none."],
         ["state", None, None, "Folder for deployed versions. [default: beside --db]"],
+        ["memory", None, None, "Overrides deployed.memory. auto: that, or half of all memory."],
+        ["idle", None, None, "Overrides deployed.idle."],
     ]
 
 
 class ComputerDaemon(Daemon):
     def __init__(self, options: Options, reactor: Any) -> None:
         self._config_path = options["config"] and os.path.abspath(options["config"])
+        self._overrides = {key: options[key] for key in ("memory", "idle") if options[key]}
         self._plan = self._read_plan()
         self._takers = _try_out(self._plan, options, reactor)
         super().__init__(options, reactor)
@@ -128,6 +135,8 @@ class ComputerDaemon(Daemon):
                 "capacity": stats.runner.offer.cores,
                 "ready": not (fault := stats.problem(self.clock.seconds())),
                 "trouble": fault,
+                "restarts": stats.runner.restarts,
+                "last_restart": stats.runner.last_restart,
                 "in_flight": stats.present,
                 "service_time": stats.service_time,
                 "expected_wait": stats.expected_wait(),
@@ -180,9 +189,7 @@ class ComputerDaemon(Daemon):
             self._uplink.introduce()
 
     def _read_plan(self) -> Plan:
-        if not self._config_path:
-            return read_plan(ComputerConfig(None, {"echo": EchoLambda()}))
-        return read_plan(load_config(self._config_path))
+        return read_plan(load_config(self._config_path, **self._overrides))
 
     async def _warm_up(self) -> None:
         """A cold worker's first call would teach every dispatcher that this computer is slow."""

@@ -57,7 +57,7 @@ class DeployApi:
         if kind == "rollback":
             return await deployer.roll_back(question.rollback, report)
         if kind == "remove":
-            return await deployer.remove(question.remove, report)
+            return await deployer.remove(question.remove, question.delete_data, report)
         if kind == "logs":
             return await deployer.logs(question.logs)
         raise EdgedError("this controller does not take that question")

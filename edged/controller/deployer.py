@@ -1,5 +1,6 @@
 """Carries out `edged deploy`, `rollback`, `remove`, `list` and `logs` in the controller."""
 
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -100,19 +101,23 @@ class Deployer:
                 await self._finish(rollout, blobs, report, "rollback")
         return pb.Answer(lambdas=rollout.lambdas)
 
-    async def remove(self, name: str, report: Report) -> pb.Answer:
-        self._check_known(name)
+    async def remove(self, name: str, delete_data: bool, report: Report) -> pb.Answer:
+        """Data can be deleted after its lambda has gone. The answer says how much remains."""
+        if not (delete_data and (name in self.store.lambdas or await self._data_size(name))):
+            self._check_known(name)
         self.store.open(create=True)
         async with self._change([name], report) as rollout:
-            rollout.add(pb.Deployed(name=name))
+            rollout.add(pb.Deployed(name=name, delete_data=delete_data))
             await self._finish(rollout, {}, report, "remove")
-        return pb.Answer()
+        return pb.Answer(data_sizes={name: await self._data_size(name)})
 
     async def describe(self) -> pb.Answer:
         """A lambda that only computers know, after the loss of our disk, has no revision."""
         saved = pb.Catalogue(lambdas=self.store.lambdas.values())
         known = {deployed.name: deployed for deployed in saved.lambdas}
+        sizes: Counter[str] = Counter()
         for answer in await self._ask_all(list=pb.Empty()):
+            sizes.update(answer.data_sizes)
             for held in answer.lambdas:
                 deployed = known.setdefault(
                     held.name, pb.Deployed(name=held.name, version=held.version)
@@ -121,8 +126,11 @@ class Deployer:
                     deployed.served_on.extend(held.served_on)
                     deployed.warm_on.extend(held.warm_on)
                     deployed.troubles.update(held.troubles)
+                    deployed.restarts.update(held.restarts)
+                    deployed.last_restarts.update(held.last_restarts)
                     deployed.footprint = max(deployed.footprint, held.footprint)
-        return pb.Answer(lambdas=[known[name] for name in sorted(known) if known[name].version])
+        lambdas = [known[name] for name in sorted(known) if known[name].version]
+        return pb.Answer(lambdas=lambdas, data_sizes=sizes)
 
     async def logs(self, question: pb.Logs) -> pb.Answer:
         answers = await self._ask_all(logs=question)
@@ -130,6 +138,9 @@ class Deployer:
         if not (printed or question.after):
             self._check_known(question.name)
         return pb.Answer(printed=printed[-MAX_PRINTED:])
+
+    async def _data_size(self, name: str) -> int:
+        return (await self.describe()).data_sizes.get(name, 0)
 
     def _tell_planner(self) -> None:
         self._planner.deploy({n: terms_of(d) for n, d in self.store.lambdas.items() if d.version})

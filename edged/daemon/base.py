@@ -57,6 +57,8 @@ class Daemon(Service):
         self.reactor = reactor
         self.role = options.role
         self.draining = False
+        self.hurried = False  # A stop no longer waits for calls.
+        self.restarts: dict[str, Any] = {}  # As a supervisor has told them.
         self.clock = own_clock(reactor)
         self.tokens = _read_tokens(options)
         self.tls = Tls(
@@ -122,6 +124,7 @@ class Daemon(Service):
             "ready": not (problem := self.problem),
             "hindrance": problem,
             "records_fault": self.writer.fault if self.writer else "",
+            **self.restarts,
         } | self.counters()
 
     def counters(self) -> dict[str, Any]:
@@ -175,7 +178,7 @@ class Daemon(Service):
         if self._site is not None:
             self._site.close_idle()
         await deferLater(self.reactor, _LINGER if self.server.sessions else 0)
-        await self.wait_for(lambda: not self.in_flight, DRAIN_TIME)
+        await self.wait_for(lambda: self.hurried or not self.in_flight, DRAIN_TIME)
         await self.end()
         await self.wait_for(lambda: not self.wire.buffers.unsent, _FLUSH_TIME)
         self.server.close_all()

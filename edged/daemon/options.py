@@ -12,6 +12,7 @@ from twisted.python import usage
 
 from edged.errors import EdgedError
 from edged.files import units
+from edged.files.settings import within
 from edged.net.http.admission import parse_origin
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
 from edged.net.wire.server import MAX_CONNECTIONS
@@ -32,7 +33,11 @@ def count(text: str) -> int:
     return int(text)
 
 
-def _frame_size(text: str) -> int:
+def memory_size(text: str) -> int | str:
+    return text if text == "auto" else within(units.size(text), maximum=2**60, positive=True)
+
+
+def frame_size(text: str) -> int:
     if not 2**16 <= (value := units.size(text)) <= 2**30:
         raise EdgedError("it must be from 64 KiB to 1 GiB")
     return value
@@ -43,7 +48,7 @@ class DaemonOptions(usage.Options):
     tls_connections = 1024  # OpenSSL keeps 40 kB for each, and 130 kB after a long frame.
     parsers: ClassVar[dict[str, Callable[[str], object]]] = {
         "retention": Retention.parse,
-        "max-frame": _frame_size,
+        "max-frame": frame_size,
         "max-connections": count,
     }
     optParameters: ClassVar[Rows] = [

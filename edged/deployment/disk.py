@@ -98,9 +98,12 @@ class Disk:
             raise EdgedError(f"{path} cannot be read ({error}): restore or delete it") from None
 
     def save(self, name: str, message: Message) -> None:
+        self.write(name, json_format.MessageToJson(message, indent=None).encode())
+
+    def write(self, name: str, content: bytes) -> None:
         draft = self.draft()
         try:
-            draft.write_text(json_format.MessageToJson(message, indent=None))
+            draft.write_bytes(content)
             self.publish(draft, self.folder / name)
         finally:
             self.discard(draft)

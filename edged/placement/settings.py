@@ -43,7 +43,8 @@ class Terms:
 
 
 def too_large(footprint: int, memory: int) -> str:
-    return f"it holds {megabytes(footprint)}, and deployed.memory is {megabytes(memory)}"
+    limit = f"deployed.memory is {megabytes(memory)}, which --memory overrides"
+    return f"it holds {megabytes(footprint)}, and {limit}"
 
 
 def megabytes(size: float) -> str:

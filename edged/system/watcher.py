@@ -16,6 +16,7 @@ from .backoff import Backoff
 
 STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 LOG = "up.log"
+RESTARTS_VARIABLE = "EDGED_RESTARTS"  # For the program: how many, and the cause of the last.
 MAX_LOG = 5_000_000
 MAX_FAILED_STARTS = 8  # In a row.
 _STEADY = 10.0  # A run this long is no part of a crash loop.
@@ -49,6 +50,7 @@ def main() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, STOPS | {signal.SIGCHLD})
     backoff, stopping, failed_starts = Backoff(0.1, 1.0), False, -1  # `edged up` sees the first.
     printed, output = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    restarts = 0
     while not stopping:
         started_at, child = time.monotonic(), _start(sys.argv[2:])
         write_pid(child)
@@ -71,6 +73,8 @@ def main() -> None:
         if failed_starts == MAX_FAILED_STARTS:
             return append_log(f"{line}; giving up after {failed_starts} failed starts in a row\n")
         append_log(f"{line}; restarting in {(pause := backoff.next()):g} s\n")
+        restarts += 1
+        os.environ[RESTARTS_VARIABLE] = f"{restarts} the process {_cause(status)}"
         os.dup2(output, 1)
         stopping = signal.sigtimedwait(STOPS, pause) is not None
 

@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import socket
-import sqlite3
 import subprocess
 from unittest import mock
 from urllib.request import urlopen
@@ -14,19 +13,17 @@ import psutil
 import trustme
 from twisted.trial.unittest import SkipTest
 
-from edged.client import BlockingClient, CallError
 from edged.errors import EdgedError
 from edged.system.watcher import MAX_FAILED_STARTS, MAX_LOG
 from tests.support import release
 from tests.support.daemons import (
-    PATIENCE,
     DaemonTestCase,
     Peer,
-    clean_environment,
     free_address,
     wait_until,
 )
-from tests.support.deployments import EDGED, python, saying, write
+from tests.support.deployments import python, saying, write
+from tests.support.up import UpTestCase
 from tools.launching import unpack_release
 
 SLOW = """
@@ -48,48 +45,6 @@ def alive(processes):
     return [process for process in processes if lives(process)]
 
 
-class UpTestCase(DaemonTestCase):
-    timeout = 300
-
-    def setUp(self):
-        super().setUp()
-        self.state = self.folder / ".edged"
-        self.at = {
-            role: free_address() for role in ("controller", "dispatcher", "computer", "http")
-        }
-        self.addCleanup(subprocess.run, [*EDGED, "down"], cwd=self.folder, capture_output=True)
-
-    def edged(self, *words, **env):
-        env = clean_environment(EDGED_CONTROLLER=self.at["controller"], **env)
-        how = {"cwd": self.folder, "env": env, "capture_output": True, "text": True}
-        done = subprocess.run([*EDGED, *map(str, words)], timeout=4 * PATIENCE, **how)
-        self.assertEqual((done.returncode, done.stderr), (0, ""), done.stdout)
-        return done.stdout
-
-    def up(self, **env):
-        self.edged("up", "--detach", *(f"--{role}={at}" for role, at in self.at.items()), **env)
-
-    def deploy(self, files, **env):
-        self.edged("deploy", write(self.folder / "app", files), **env)
-
-    def named(self):
-        return psutil.Process(int((self.state / "up.pid").read_text()))
-
-    def log(self):
-        return (self.state / "up.log").read_text()
-
-    def answer(self, name="f", at=None):
-        with (
-            contextlib.suppress(CallError),
-            BlockingClient(at or self.at["dispatcher"], token="") as client,
-        ):
-            return client.call(name, b"").output.decode()
-
-    def query(self, role, sql):
-        with contextlib.closing(sqlite3.connect(self.state / f"{role}.db")) as connection:
-            return connection.execute(sql).fetchall()
-
-
 class OneProcess(UpTestCase):
     def test_stopping_answers_every_call_and_each_role_keeps_its_records(self):
         self.up()
@@ -98,7 +53,7 @@ class OneProcess(UpTestCase):
             for _ in range(4):
                 peer.request("f", bytes(self.folder / "begun"))
             wait_until((self.folder / "begun").exists)
-            self.assertEqual(self.edged("down"), "They have stopped.\n")
+            self.assertIn("They have stopped.\n", self.edged("down"))
             self.assertEqual([peer.receive().response.output for _ in range(4)], [b"done"] * 4)
         ids = "SELECT call_id FROM {} WHERE code = 'OK' ORDER BY call_id"
         dispatched = self.query("dispatcher", ids.format("dispatches"))
@@ -149,6 +104,10 @@ class Watcher(UpTestCase):
         wait_until(lambda: self.answer() == "one", "an answer")
         self.assertRegex(self.log(), r"(?s)signal 9 \(Killed\).*Segmentation.*roles.py.*signal 11")
         self.assertEqual(self.log().count("dispatcher listening on"), 3)
+        wait_until(lambda: self.log().count("[edged#info] ready") == 3)
+        self.assertIn(
+            "2 times, last because the process was ended by signal 11", self.edged("status")
+        )
         tree = watcher.children(recursive=True)
         watcher.kill()
         wait_until(lambda: not alive(tree), "the daemons to end")
@@ -166,7 +125,7 @@ class Watcher(UpTestCase):
         wait_until(lambda: "restarting in 0.8 s" in self.log())
         self.assertEqual(re.findall(r"in (\S+) s\n", self.log())[:4], ["0.1", "0.2", "0.4", "0.8"])
         self.assertRegex(self.log(), r"edged: .*computer.toml.*\n.*exited with status 1")
-        self.assertEqual(self.edged("down"), "They have stopped.\n")
+        self.assertIn("They have stopped.\n", self.edged("down"))
         wait_until(lambda: not alive([watcher]), "the watcher to end")
 
     def test_a_start_that_cannot_succeed_is_given_up_and_runs_that_got_ready_do_not_count(self):
@@ -192,20 +151,21 @@ class Watcher(UpTestCase):
 class WithTheLastRelease(UpTestCase):
     def test_its_state_folder_opens_whole_and_its_commands_and_daemons_still_work(self):
         released = release.environment()
-        self.up(**released)
+        self.up("--memory=700MB", **released)
         self.deploy(saying("other", "g"), **released)
         self.deploy(saying("one"), **released)
         self.deploy(saying("two"))
         self.assertEqual(self.answer(), "two")
         self.assertIn("are up already", str(self.assertRaises(self.failureException, self.up)))
         tree = self.named().children(recursive=True)
-        self.assertEqual(self.edged("down"), "They have stopped.\n")
+        self.assertIn("They have stopped.\n", self.edged("down"))
         wait_until(lambda: not alive(tree), "its three daemons and their workers to end")
         tables = {"controller": "events", "computer": "executions", "dispatcher": "dispatches"}
         rows = {role: self.query(role, f"SELECT * FROM {name}") for role, name in tables.items()}
         self.assertTrue(all(rows.values()))
 
         self.up()
+        self.assertIn(" of 700 MB", self.edged("status"))
         self.assertEqual((self.answer(), self.answer("g")), ("two", "other"))
         joining = "--controller", self.at["controller"]
         front = self.dispatcher(*joining, name="old-front", env=released, wait=False)

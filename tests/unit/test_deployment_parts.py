@@ -1,10 +1,15 @@
 """The journal of printed lines, and questions over a channel."""
 
+import tempfile
+from pathlib import Path
+
 from twisted.internet import task
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.trial import unittest
 
-from edged.computer.deployed import logs
+from edged.computer.deployed import log_file, logs
+from edged.computer.deployed.data import DataFolders
+from edged.deployment.disk import Disk
 from edged.deployment.tasks import uninterrupted
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import Malformed
@@ -23,6 +28,46 @@ class LambdaLogs(unittest.SynchronousTestCase):
         self.assertEqual({int(each[-1].text) for each in kept}, {1499})
         self.assertEqual([line.text for line in lines.read("quiet", 0)], ["once"])
         self.assertEqual(lines.read("a", kept[0][-2].number), kept[0][-1:])
+
+
+class LogFiles(unittest.TestCase):
+    async def test_the_file_is_bounded_and_what_a_crash_has_cut_is_skipped(self):
+        self.patch(log_file, "BUDGET", 50_000)
+        disk = Disk(Path(self.enterContext(tempfile.TemporaryDirectory())))
+        disk.claim()
+
+        def opened():
+            lines = logs.LambdaLogs(task.Clock())
+            (file := log_file.LogFile(lines, disk, task.Clock())).load()
+            return lines, file
+
+        lines, file = opened()
+        lines.add("removed", "v", "once")
+        for number in range(10_000):
+            lines.add("f", "v", f"\u00e9\n{number}")
+            if number % 100 == 99:
+                await file.save()
+        self.assertLess((disk.folder / log_file.FILE).stat().st_size, 100_000)
+        with (disk.folder / log_file.FILE).open("a") as cut:
+            cut.write('["f", 1')
+        again, file = opened()
+        self.assertEqual(again.read("f", 0), lines.read("f", 0))
+        again.forget("removed")
+        again.add("f", "v", "later")
+        await file.save()
+        last, _ = opened()
+        self.assertEqual((last.names(), last.read("f", 0)[-1].text), ({"f"}, "later"))
+
+
+class Data(unittest.SynchronousTestCase):
+    def test_each_name_has_a_folder_of_its_own(self):
+        disk = Disk(Path(self.enterContext(tempfile.TemporaryDirectory())))
+        data, names = DataFolders(disk), ["..", ".", "a/b", "a%2Fb", "\u4e2d" * 100]
+        for size, name in enumerate(names, start=1):
+            data.path(name).mkdir(parents=True)
+            (data.path(name) / "file").write_bytes(b"x" * size)
+        data.delete(names[:2])
+        self.assertEqual(data.sizes(names[-1:]), dict(zip(names[2:], (3, 4, 5), strict=True)))
 
 
 class Questions(unittest.SynchronousTestCase):

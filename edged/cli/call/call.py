@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    client = AsyncClient(arguments.dispatcher, **flags.calling_options(arguments))
+    client = AsyncClient(flags.dispatchers(arguments), **flags.calling_options(arguments))
     piped = sys.stdin is not None and not sys.stdin.isatty()
     data = flags.read_input(arguments.file or "-") if arguments.file or piped else b""
     try:

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    core = asyncio_core(Settings(arguments.dispatcher, **flags.calling_options(arguments)))
+    core = asyncio_core(Settings(flags.dispatchers(arguments), **flags.calling_options(arguments)))
     for name in (arguments.face_lambda, arguments.eyes_lambda):
         make_request(name, b"", None)  # Refuses a name that cannot be sent.
     picture = flags.read_input(arguments.picture)

@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     from twisted.internet import reactor
 
     load = _load(arguments)
-    settings = Settings(arguments.dispatcher, **flags.calling_options(arguments))
+    settings = Settings(flags.dispatchers(arguments), **flags.calling_options(arguments))
     core = twisted_core(settings, reactor)
     generator = Generator(
         load, core.handler, PreciseClock(reactor, core.wire), core.record, core.name

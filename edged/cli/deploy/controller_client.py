@@ -1,6 +1,7 @@
 """Connects a command to the controller, and shows the progress of its request."""
 
 import argparse
+import os
 import sys
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
@@ -11,8 +12,10 @@ from twisted.python.failure import Failure
 
 from edged.calls import quoted
 from edged.cli import flags
+from edged.cli.state import DEPLOY_TOKEN, STATE, running
 from edged.deployment.blobs import SHOWN
 from edged.errors import EdgedError
+from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
 from edged.net.wire.codec import is_name
 from edged.net.wire.connect import connector
@@ -62,6 +65,9 @@ def run_connected(
 
     loop: Any = reactor
     token = read_token(arguments.deploy_token_file, DEPLOY_TOKEN_VARIABLE)
+    own = STATE / DEPLOY_TOKEN
+    if not token and arguments.controller == running("controller") and os.access(own, os.R_OK):
+        token = read_token(str(own))
     wire = Wire(SteadyClock(loop), "edged", token or read_token(arguments.token_file))
     tls = Tls(arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
     connect, label = (
@@ -90,7 +96,7 @@ def run_connected(
     return 0
 
 
-async def change(channel: ControlChannel, **question: Any) -> None:
+async def change(channel: ControlChannel, **question: Any) -> pb.Answer:
     """Ask for a deploy, a rollback or a removal, and show its progress."""
     try:
         answer = await channel.ask(show, **question)
@@ -105,6 +111,7 @@ async def change(channel: ControlChannel, **question: Any) -> None:
     for deployed in answer.lambdas:
         where = few(deployed.served_on)
         show(f"{deployed.name} is at version {deployed.version[:SHOWN]} on {where}")
+    return answer
 
 
 def show(text: str) -> None:

@@ -2,17 +2,20 @@
 
 import argparse
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from edged.cli.deploy import controller_client
 from edged.cli.deploy.controller_client import few
+from edged.cli.deploy.remove import kept
+from edged.cli.fleet.status_text import restarted
 from edged.deployment.blobs import SHOWN
 from edged.files.output import printable, to_json
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.control import ControlChannel
 
-_HEADER = ("lambda", "version", "since", "footprint", "computers", "warm on", "earlier")
+_HEADER = ("lambda", "version", "since", "footprint", "data", "computers", "warm on", "earlier")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     async def ask(channel: ControlChannel) -> None:
-        lambdas = list((await channel.ask(list=pb.Empty())).lambdas)
-        print(to_json({"lambdas": [*map(_fields, lambdas)]}) if arguments.json else _text(lambdas))
+        answer = await channel.ask(list=pb.Empty())
+        lambdas, sizes = list(answer.lambdas), answer.data_sizes
+        if arguments.json:
+            print(to_json({"lambdas": [_fields(each, sizes) for each in lambdas]}))
+            return
+        print(_text(lambdas, sizes))
+        for name in sorted(set(sizes) - {deployed.name for deployed in lambdas}):
+            print(printable(kept(name, sizes[name])))
 
     return controller_client.run_connected(arguments, ask)
 
 
-def _fields(deployed: pb.Deployed) -> dict[str, Any]:
+def _fields(deployed: pb.Deployed, sizes: Mapping[str, int]) -> dict[str, Any]:
     return {
         "name": deployed.name,
         "version": deployed.version,
@@ -40,13 +49,16 @@ def _fields(deployed: pb.Deployed) -> dict[str, Any]:
         "needs": list(deployed.needs),
         "footprint": deployed.footprint or None,
         "start_up": deployed.start_up,
+        "data": sizes.get(deployed.name, 0),
+        "restarts": dict(deployed.restarts),
+        "last_restarts": dict(deployed.last_restarts),
     }
 
 
-def _text(lambdas: list[pb.Deployed]) -> str:
+def _text(lambdas: list[pb.Deployed], sizes: Mapping[str, int]) -> str:
     if not lambdas:
         return "Nothing is deployed."
-    rows = [_HEADER, *([*map(printable, _row(deployed))] for deployed in lambdas)]
+    rows = [_HEADER, *([*map(printable, _row(deployed, sizes))] for deployed in lambdas)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for deployed in lambdas:
@@ -57,16 +69,20 @@ def _text(lambdas: list[pb.Deployed]) -> str:
             lines.append(printable(f"No computer serves {deployed.name}, which needs: {needs}"))
         for computer, cause in sorted(deployed.troubles.items()):
             lines.append(printable(f"{computer} does not serve {deployed.name}: {cause}"))
+        for computer, count in sorted(deployed.restarts.items()):
+            why = restarted(count, deployed.last_restarts[computer])
+            lines.append(printable(f"On {computer}, {deployed.name} {why}"))
     return "\n".join(lines)
 
 
-def _row(deployed: pb.Deployed) -> tuple[str, ...]:
+def _row(deployed: pb.Deployed, sizes: Mapping[str, int]) -> tuple[str, ...]:
     since = time.strftime("%Y-%m-%d %H:%M", time.localtime(deployed.revision / 1000))
     return (
         deployed.name,
         deployed.version[:SHOWN],
         since if deployed.revision else "-",
         size_text(deployed.footprint) if deployed.footprint else "-",
+        size_text(sizes[deployed.name]) if deployed.name in sizes else "-",
         str(len(deployed.served_on)),
         few(deployed.warm_on) or "-",
         " ".join(version[:SHOWN] for version in reversed(deployed.earlier)) or "-",

@@ -1,24 +1,28 @@
 """Runs the three daemons in this process. `edged up` starts it in the state folder.
 
-The arguments are each daemon's twistd words in turn: `edged-computer --name=a edged-dispatcher`.
+The first argument is the command that stops them. The others are each daemon's twistd words in
+turn: `edged-computer --name=a edged-dispatcher`.
 Daemons start in that order and stop in the reverse, so that a dispatcher's calls end before its
 computer stops. Standard input is the locked pid file.
 """
 
 import faulthandler
 import importlib
+import json
 import os
 import signal
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger, formatEventAsClassicLogText, globalLogBeginner
 
+from edged.cli.state import NEW_SETTINGS, RUNNING, SETTINGS
 from edged.daemon.process import import_twisted_without_tls
 from edged.errors import EdgedError
-from edged.system.watcher import LOG, STOPS, append_log
+from edged.system.watcher import LOG, RESTARTS_VARIABLE, STOPS, append_log
 
 _DAEMONS = {
     "edged-controller": ("edged.controller.tap", "ControllerDaemon"),
@@ -47,22 +51,27 @@ def compose(words: list[str], reactor: Any) -> dict[str, Any]:
     return daemons
 
 
-def main(words: list[str]) -> int:
+def main(down: str, *words: str) -> int:
     os.dup(0)  # The lock stays with this process, and no child inherits it.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     if not any("ssl:" in word or "tls:" in word for word in words):  # Twisted's own endpoints.
         import_twisted_without_tls()
     from twisted.internet import reactor
 
+    count, _, cause = os.environ.pop(RESTARTS_VARIABLE, "0").partition(" ")
     try:
-        return _Process(compose(words, reactor), reactor).run()
+        daemons = compose(list(words), reactor)
     except EdgedError as error:
         sys.exit(f"edged: {error}")
+    for daemon in daemons.values():
+        daemon.restarts = {"restarts": int(count), "last_restart": cause}
+    return _Process(daemons, reactor, down).run()
 
 
 class _Process:
-    def __init__(self, daemons: dict[str, Any], reactor: Any) -> None:
+    def __init__(self, daemons: dict[str, Any], reactor: Any, down: str) -> None:
         self._daemons = daemons
+        self._down = down
         self._reactor = reactor
         self._signals: list[int] = []
         self._stopping: Deferred[None] = Deferred()
@@ -87,22 +96,52 @@ class _Process:
             for daemon in self._daemons.values():
                 daemon.startService()
             await self._daemons["dispatcher"].wait_for(lambda: self._signals or self._have_joined())
+            self._write_running()
+            with suppress(FileNotFoundError):
+                os.replace(NEW_SETTINGS, SETTINGS)
             with suppress(OSError), open(output, "w", errors="backslashreplace") as report:
                 report.write("" if self._signals else self._summary(report.isatty()))
             Logger("edged").info("ready")
             await self._stopping
+            self._limit_waiting()
             for daemon in reversed(self._daemons.values()):
                 await daemon.stopService()
             self._status = 0
         except Exception:
             Logger("edged").failure("the daemons failed")
+        Path(RUNNING).unlink(missing_ok=True)
         self._reactor.stop()
 
+    def _write_running(self, **more: str) -> None:
+        addresses = {role: daemon.address for role, daemon in self._daemons.items()}
+        with suppress(OSError):  # On a full disk.
+            Path(RUNNING).write_text(json.dumps(addresses | more))
+
+    def _limit_waiting(self) -> None:
+        """The daemons stop in turn, and share one deadline."""
+        from edged.daemon.base import DRAIN_TIME
+
+        self._reactor.callLater(DRAIN_TIME, self._hurry)
+        lambdas = self._daemons["computer"].computer.lambdas
+        busy = [f"{stats.present} of {name}" for name, stats in lambdas.items() if stats.present]
+        if calls := ", ".join(busy[:5]) or self._daemons["dispatcher"].in_flight:
+            what = f"running calls or streams ({calls}{', and more' * (len(busy) > 5)})"
+            self._write_running(waiting=what)
+            Logger("edged").info("waiting for {what}", what=what)
+            with suppress(OSError), open("/dev/tty", "w") as terminal:  # Unless it is detached.
+                terminal.write(f"Waiting up to {DRAIN_TIME:g} s for {what}. Ctrl-C ends them.\n")
+
+    def _hurry(self) -> None:
+        for daemon in self._daemons.values():
+            daemon.hurried = True
+
     def _signalled(self, number: int, frame: object) -> None:
-        """A second Ctrl-C or SIGTERM does not wait for calls. The watcher sends SIGHUP."""
+        """A second Ctrl-C or SIGTERM ends calls, and a third exits. The watcher sends SIGHUP."""
         self._signals.append(number)
-        if len(self._signals) - self._signals.count(signal.SIGHUP) > 1:
+        if (asked := len(self._signals) - self._signals.count(signal.SIGHUP)) > 2:
             os._exit(0)
+        if asked > 1:
+            self._hurry()
         if len(self._signals) == 1:
             self._reactor.callFromThread(self._stopping.callback, None)
 
@@ -114,10 +153,13 @@ class _Process:
     def _summary(self, in_terminal: bool) -> str:
         lines = [f"{role:10}  {each.listener.address}" for role, each in self._daemons.items()]
         lines.append(f"{'log':10}  {os.path.abspath(LOG)}")
+        lines.append(f"{'settings':10}  {os.path.abspath(SETTINGS)}")
+        if token := self._daemons["controller"].options["deploy-token-file"]:
+            lines.append(f"From another folder, deploy with --deploy-token-file {token}")
         http = self._daemons["dispatcher"].http.address
         lines.append(f"A deployed lambda is at http://{http}/function/NAME.")
-        return "\n".join(lines) + f" {'Ctrl-C' if in_terminal else '`edged down`'} stops them.\n"
+        return "\n".join(lines) + f" {'Ctrl-C' if in_terminal else f'`{self._down}`'} stops them.\n"
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main(*sys.argv[1:]))

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import json
-import os
 import shutil
 import sys
 import time
@@ -12,11 +11,11 @@ from edged.cli import flags
 from edged.cli.fleet.status_client import Status, fetch_statuses
 from edged.cli.fleet.status_fleet import FleetView
 from edged.cli.fleet.status_text import describe, readiness
-from edged.client.settings import DEFAULT_DISPATCHER, DISPATCHER_VARIABLE, Settings
+from edged.cli.state import running
+from edged.client.settings import Settings
 from edged.errors import EdgedError
 from edged.files.output import printable, to_json
 
-DEFAULT_COMPUTER = "127.0.0.1:6480"
 DEFAULT_TIMEOUT = 3.0
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 
@@ -28,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         nargs="*",
         help="of any daemons; a controller's dispatchers are asked too"
-        " (default: the three default ports of this machine)",
+        " (default: those of `edged up` in this folder, or the three default ports)",
     )
     add(
         *("--controller", "--dispatcher", "--computer"),
@@ -64,8 +63,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def default_addresses() -> list[str]:
-    dispatchers = os.environ.get(DISPATCHER_VARIABLE, "").strip() or DEFAULT_DISPATCHER
-    return [flags.default_controller(), *dispatchers.split(","), DEFAULT_COMPUTER]
+    computer = running("computer") or flags.DEFAULT_COMPUTER
+    return [flags.default_controller(), *flags.default_dispatchers(), computer]
 
 
 def _statuses(settings: Settings, given: bool, *more_kinds: str) -> list[Status]:

@@ -20,6 +20,10 @@ def readiness(status: Status) -> str:
     return "ready" if status.get("ready") else f"not ready{cause}"
 
 
+def restarted(count: int, cause: str) -> str:
+    return f"restarted {'once' if count == 1 else f'{count:,} times, last'} because {cause}"
+
+
 def first_few(names: list[str], most: int = 4) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
@@ -48,6 +52,10 @@ def _headline(status: Status) -> str:
 
 
 def _details(status: Status) -> Iterator[str]:
+    for name, figures in [("", status), *status.get("lambdas", {}).items()]:
+        if count := figures.get("restarts"):
+            subject = f"lambda {name}" if name else "it"
+            yield printable(f"{subject} {restarted(count, figures['last_restart'])}")
     if status.get("controller") is False:
         yield "it cannot reach the controller"
     if status.get("rows_dropped"):

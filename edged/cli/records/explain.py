@@ -9,14 +9,15 @@ from edged.analysis.call_trace import Attempt, CallTrace, trace_call
 from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files.output import Table, printable, to_json
+from edged.telemetry.reading import STATE
 
 _WITHIN_COMPUTER = ("cold start", "queue", "running")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("call_id", metavar="CALL_ID", help="as in X-Edged-Call-Id, a result, an error or a log")
-    add("databases", metavar="DB", nargs="+", help="of daemons and clients, or a run's results.db")
+    add("call_id", metavar="CALL_ID", help="as in `edged calls`, X-Edged-Call-Id or an error")
+    add("databases", metavar="DB", nargs="*", default=[STATE], help=f"(default: {STATE})")
     add("--json", action="store_true", help="print the rows and figures as JSON, in seconds")
 
 

@@ -5,15 +5,16 @@ import csv
 import sys
 from importlib import resources
 
-from edged.analysis.records import open_periods
 from edged.errors import EdgedError
 from edged.files.output import spreadsheet_text
 from edged.files.settings import suggestion
+from edged.telemetry.reading import CALLS, STATE, nearest_table, open_joined, replace_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", help="the one to print; without it, all are listed")
-    parser.add_argument("database", nargs="?", help="run it on this one, and print CSV")
+    parser.add_argument("name", nargs="?", help="without it, all are listed")
+    parser.add_argument("databases", nargs="*", help=f"run it on these (default: {STATE})")
+    parser.add_argument("--sql", action="store_true", help="print it, as with no database")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -26,11 +27,14 @@ def run(arguments: argparse.Namespace) -> int:
     name = arguments.name.removesuffix(".sql")
     if name not in queries:
         raise EdgedError(f"no query is named {name!r}; {suggestion(name, queries)}")
-    if arguments.database is None:
+    if arguments.sql or not (arguments.databases or STATE.is_dir()):
         print(queries[name], end="")
         return 0
-    with open_periods(arguments.database) as (period,):
-        rows = period.connections[0].execute(queries[name])
+    with open_joined(arguments.databases or [STATE]) as connection:
+        # If no client has recorded, the daemons' rows stand in.
+        if (table := nearest_table([connection])) != "calls":
+            replace_table(connection, "calls", CALLS[table])
+        rows = connection.execute(queries[name])
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(column[0] for column in rows.description)
         for row in rows:

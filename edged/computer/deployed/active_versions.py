@@ -37,6 +37,7 @@ class ActiveVersions:
         self.serving: dict[str, Item] = {}
         self.staged: dict[str, Item] = {}
         self._items: Counter[str] = Counter()  # By version, with those that are finishing.
+        self.finishing: dict[Item, str] = {}  # Those that are retired, with their lambdas' names.
         self._computer = computer
         self._manager = manager
 
@@ -119,9 +120,11 @@ class ActiveVersions:
 
     def retire(self, item: Item) -> None:
         def gone() -> None:
+            del self.finishing[item]
             self._items[item.version] -= 1
             if not self._items[item.version]:
                 del self._items[item.version]
                 self.on_gone()
 
+        self.finishing[item] = item.pool.offer.name
         self._manager.remove(item.pool, gone)

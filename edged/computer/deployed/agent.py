@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from twisted.internet.defer import Deferred, DeferredSemaphore
+from twisted.internet.defer import Deferred, DeferredLock, DeferredSemaphore
+from twisted.internet.threads import deferToThread
 
 from edged.computer.deployed.active_versions import Item
 from edged.computer.deployed.reconciler import Reconciler
@@ -35,6 +36,7 @@ class DeployAgent:
         self._left_over = list(reconciler.coming)  # Prepared over an earlier connection.
         self._labels: frozenset[str] = frozenset()
         self._starts = DeferredSemaphore(math.ceil(usable_cores()))
+        self._measuring = DeferredLock()  # Large folders must not take up every thread.
 
     def enlist(self, capacity: Capacity, guarded: bool) -> None:
         self._labels = capacity.labels
@@ -53,6 +55,7 @@ class DeployAgent:
         self._forget(self._left_over)
         self._left_over = []
         await self._reconciler.save()
+        await self._reconciler.delete_data(answer.lambdas, lambda progress: None)
 
     def _forget(self, names: Iterable[str]) -> None:
         for name in names:
@@ -67,12 +70,15 @@ class DeployAgent:
         if kind == "prepare":
             return await self._prepare(list(question.prepare.lambdas), report)
         if kind == "serve":
-            return await self._serve(list(question.serve.lambdas))
+            return await self._serve(list(question.serve.lambdas), report)
         if kind == "forget":
             self._forget(deployed.name for deployed in question.forget.lambdas)
             return pb.Answer()
         if kind == "list":
-            return pb.Answer(lambdas=map(self._describe, self._reconciler.wanted.values()))
+            wanted = self._reconciler.wanted
+            async with self._measuring:
+                sizes = await deferToThread(self._specs.data.sizes, list(wanted))
+            return pb.Answer(lambdas=map(self._describe, wanted.values()), data_sizes=sizes)
         if kind == "logs":
             lines = self._logs.read(question.logs.name, question.logs.after.get(self._name, 0))
             printed = partial(pb.Printed, computer=self._name)
@@ -135,10 +141,11 @@ class DeployAgent:
             self._active.stage(deployed.name, item)
         return item
 
-    async def _serve(self, lambdas: list[pb.Deployed]) -> pb.Answer:
+    async def _serve(self, lambdas: list[pb.Deployed], report: Report) -> pb.Answer:
         self._reconciler.want(lambdas)
         self._forget(deployed.name for deployed in lambdas)
         await self._reconciler.save()
+        await self._reconciler.delete_data(lambdas, report)
         return pb.Answer(lambdas=[each for each in lambdas if each.name in self._active.serving])
 
     async def _start(self, item: Item, version: Version, report: Report) -> None:
@@ -154,6 +161,9 @@ class DeployAgent:
         if item := self._active.serving.get(deployed.name):
             held.served_on.append(self._name)
             held.warm_on.extend([self._name] if item.pool.warm else [])
+            if item.pool.restarts:
+                held.restarts[self._name] = item.pool.restarts
+                held.last_restarts[self._name] = item.pool.last_restart
             if item.pool.starts and item.pool.spec.measured:
                 held.footprint = item.pool.resident.footprint
         elif not set(deployed.needs) - self._labels:

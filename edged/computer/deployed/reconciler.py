@@ -15,11 +15,12 @@ from edged.deployment.disk import CATALOGUE, Disk
 from edged.deployment.tasks import abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
-from edged.net.wire.control import cause_of
+from edged.net.wire.control import Report, cause_of
 from edged.system.backoff import Backoff
 
 FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0
 START_PATIENCE = 5.0
+DATA_PATIENCE = 30.0
 _POLL = 0.01
 _LOADS_AT_ONCE = 8
 _SETTLING = 0.1  # Changes that come together share a collection.
@@ -74,6 +75,22 @@ class Reconciler:
 
     async def save(self) -> None:
         await uninterrupted(self._save())
+
+    async def delete_data(self, lambdas: Iterable[pb.Deployed], report: Report) -> None:
+        """Of those that were removed with it, once their processes can no longer write there."""
+        names = {deployed.name for deployed in lambdas if deployed.delete_data}
+        for step in range(round(DATA_PATIENCE / _SETTLING)):
+            if names.isdisjoint(self.active.finishing.values()):
+                break
+            if step * _SETTLING == 1:
+                report(f"waiting up to {DATA_PATIENCE:g} s for running calls or streams")
+            await deferLater(self._reactor, _SETTLING)
+        else:
+            for item in [item for item, name in self.active.finishing.items() if name in names]:
+                for instance in item.pool.instances[::-1]:
+                    item.pool.abort(instance, "its lambda was removed with its data")
+        if names := names - self.wanted.keys() - self.coming.keys():
+            await deferToThread(self.active.specs.data.delete, names)
 
     def review(self) -> None:
         """Call it also when the computer's own lambdas or its capacity have changed."""

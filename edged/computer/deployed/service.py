@@ -11,6 +11,8 @@ from twisted.internet.threads import deferToThread
 from edged.computer.core import Computer
 from edged.computer.deployed.active_versions import ActiveVersions
 from edged.computer.deployed.agent import DeployAgent
+from edged.computer.deployed.data import DataFolders
+from edged.computer.deployed.log_file import LogFile
 from edged.computer.deployed.placement_sync import ComputerSync
 from edged.computer.deployed.reconciler import Reconciler
 from edged.computer.deployed.specs import SpecBuilder
@@ -44,8 +46,9 @@ class Deployments(Observer):
         )
         self._daemon = daemon
         self._uplink = uplink
-        specs = SpecBuilder(lambdas, daemon.reactor, daemon.clock)
         disk = Disk(_folder(daemon))
+        specs = SpecBuilder(lambdas, DataFolders(disk), daemon.reactor, daemon.clock)
+        self._log_file = LogFile(specs.logs, disk, daemon.clock)
         active = ActiveVersions(computer, self.manager, specs)
         self._reconciler = Reconciler(active, disk, daemon.reactor, announce)
         self._agent: DeployAgent | None = None
@@ -76,6 +79,7 @@ class Deployments(Observer):
             return
         self.manager.configure(capacity or _NOTHING)
         if not self._started:
+            await deferToThread(self._log_file.load)
             await self._reconciler.start()
             self._started = True
             if self._uplink is None:
@@ -91,10 +95,11 @@ class Deployments(Observer):
             self._agent.channel.close("the computer is stopping")
         self._reconciler.stop()
 
-    def stop(self) -> Deferred[None]:
+    async def stop(self) -> None:
         stopped: Deferred[None] = Deferred()
         self.manager.stop(lambda: stopped.callback(None))
-        return stopped
+        await stopped
+        await self._log_file.save()
 
     def status(self) -> dict[str, Any]:
         manager = self.manager

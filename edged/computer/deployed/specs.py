@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from random import Random
@@ -10,6 +11,7 @@ from typing import Any
 from twisted.internet.threads import deferToThread
 
 from edged.computer.config import EchoLambda, RealLambda, SimulatedLambda, parse_lambda
+from edged.computer.deployed.data import DATA_VARIABLE, DataFolders
 from edged.computer.deployed.logs import LambdaLogs
 from edged.computer.deployed.version_cache import Version
 from edged.computer.instances.real import Snapshot, real_spec, take_snapshot
@@ -27,8 +29,9 @@ Read = Snapshot | SimulatedLambda | EchoLambda
 
 
 class SpecBuilder:
-    def __init__(self, lambdas: Lambdas, reactor: Any, clock: Clock) -> None:
+    def __init__(self, lambdas: Lambdas, data: DataFolders, reactor: Any, clock: Clock) -> None:
         self.logs = LambdaLogs(clock)
+        self.data = data
         self._lambdas = lambdas
         self._reactor = reactor
         self._clock = clock
@@ -38,6 +41,8 @@ class SpecBuilder:
         processor = self._lambdas.processor
 
         def read_one(name: str) -> Read:
+            with suppress(OSError):  # A full disk must not keep it from serving.
+                self.data.path(name).mkdir(parents=True, exist_ok=True)
             section = version.lambdas[name].settings
             settings = parse_lambda(section, processor.config if processor else None)
             try:
@@ -81,6 +86,7 @@ class SpecBuilder:
         variables = {
             "PATH": f"{programs}{os.pathsep}{os.environ.get('PATH', os.defpath)}",
             "VIRTUAL_ENV": str(version.environment),
+            DATA_VARIABLE: str(self.data.path(name)),
         }
         if version.has_src:
             variables["PYTHONPATH"] = str(version.folder / "src")

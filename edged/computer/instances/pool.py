@@ -322,6 +322,7 @@ class InstancePool(Runner):
             self._failed_to_start(summary, private)
         else:
             self._log(f"{summary}; it is being replaced")
+            self.restarts, self.last_restart = self.restarts + 1, summary
             self._pause_starts(at_once=self._was_healthy(instance))
             self.problem = ""  # Calls wait for the replacement.
             self._remove(instance, summary)

@@ -160,7 +160,7 @@ class Session(Peer):
         is_new = not request.admitted
         self.site.routes.admission.admit(request)
         if (request.length or request.size) > (limit := self.site.routes.max_body):
-            cause = f"the body is over the limit of {limit} bytes"
+            cause = f"the body is over the limit of {limit} bytes, which --max-frame sets"
             raise Refusal(Code.BAD_INPUT, cause, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
         if is_new and b"expect" in request.headers and request.is_modern and not request.size:
             self.send(b"HTTP/1.1 100 Continue\r\n\r\n")

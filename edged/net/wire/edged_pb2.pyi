@@ -304,7 +304,7 @@ class Exchange(_message.Message):
     def __init__(self, question: _Optional[_Union[Question, _Mapping]] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., withdrawn: _Optional[int] = ...) -> None: ...
 
 class Question(_message.Message):
-    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read")
+    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "delete_data")
     ID_FIELD_NUMBER: _ClassVar[int]
     DEPLOY_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
@@ -317,6 +317,7 @@ class Question(_message.Message):
     SERVE_FIELD_NUMBER: _ClassVar[int]
     FORGET_FIELD_NUMBER: _ClassVar[int]
     READ_FIELD_NUMBER: _ClassVar[int]
+    DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
     id: int
     deploy: Upload
     rollback: str
@@ -329,10 +330,18 @@ class Question(_message.Message):
     serve: Catalogue
     forget: Catalogue
     read: Read
-    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ...) -> None: ...
+    delete_data: bool
+    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., delete_data: _Optional[bool] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "progress", "error", "lambdas", "printed", "data", "size")
+    __slots__ = ("id", "progress", "error", "lambdas", "printed", "data", "size", "data_sizes")
+    class DataSizesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     ID_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
@@ -340,6 +349,7 @@ class Answer(_message.Message):
     PRINTED_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    DATA_SIZES_FIELD_NUMBER: _ClassVar[int]
     id: int
     progress: str
     error: str
@@ -347,7 +357,8 @@ class Answer(_message.Message):
     printed: _containers.RepeatedCompositeFieldContainer[Printed]
     data: bytes
     size: int
-    def __init__(self, id: _Optional[int] = ..., progress: _Optional[str] = ..., error: _Optional[str] = ..., lambdas: _Optional[_Iterable[_Union[Deployed, _Mapping]]] = ..., printed: _Optional[_Iterable[_Union[Printed, _Mapping]]] = ..., data: _Optional[bytes] = ..., size: _Optional[int] = ...) -> None: ...
+    data_sizes: _containers.ScalarMap[str, int]
+    def __init__(self, id: _Optional[int] = ..., progress: _Optional[str] = ..., error: _Optional[str] = ..., lambdas: _Optional[_Iterable[_Union[Deployed, _Mapping]]] = ..., printed: _Optional[_Iterable[_Union[Printed, _Mapping]]] = ..., data: _Optional[bytes] = ..., size: _Optional[int] = ..., data_sizes: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class Upload(_message.Message):
     __slots__ = ("version", "size", "cold")
@@ -380,8 +391,22 @@ class Enlist(_message.Message):
     def __init__(self, name: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., memory: _Optional[int] = ..., guarded: _Optional[bool] = ...) -> None: ...
 
 class Deployed(_message.Message):
-    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "served_on", "warm_on", "troubles")
+    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
     class TroublesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    class RestartsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class LastRestartsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
         VALUE_FIELD_NUMBER: _ClassVar[int]
@@ -399,9 +424,12 @@ class Deployed(_message.Message):
     HTTP_FIELD_NUMBER: _ClassVar[int]
     OVERLAP_FIELD_NUMBER: _ClassVar[int]
     COLD_FIELD_NUMBER: _ClassVar[int]
+    DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
     SERVED_ON_FIELD_NUMBER: _ClassVar[int]
     WARM_ON_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
+    RESTARTS_FIELD_NUMBER: _ClassVar[int]
+    LAST_RESTARTS_FIELD_NUMBER: _ClassVar[int]
     name: str
     version: str
     revision: int
@@ -413,10 +441,13 @@ class Deployed(_message.Message):
     http: bool
     overlap: int
     cold: bool
+    delete_data: bool
     served_on: _containers.RepeatedScalarFieldContainer[str]
     warm_on: _containers.RepeatedScalarFieldContainer[str]
     troubles: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    restarts: _containers.ScalarMap[str, int]
+    last_restarts: _containers.ScalarMap[str, str]
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Catalogue(_message.Message):
     __slots__ = ("lambdas", "versions")

@@ -1,0 +1,80 @@
+"""`edged calls`: the latest, slowest or failed calls in the records."""
+
+import argparse
+import shlex
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from edged.files.output import printable, to_json
+from edged.telemetry.reading import CALLS, STATE, files_in, nearest_table, open_joined
+
+_KEYS = ("time", "id", "lambda", "status", "delay", "computer")
+_COLUMNS = "time, CAST(call_id AS TEXT), lambda_name, code, delay, responder"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", metavar="NAME", nargs="?", help="only this lambda's")
+    add("--slowest", action="store_true", help="the slowest first, in place of the latest")
+    add("--failed", action="store_true", help="only those that did not end OK")
+    add("--limit", type=_limit, default=20, metavar="N", help="(default: %(default)s)")
+    add("--json", action="store_true", help="print JSON, in seconds")
+    add(
+        *("--db", "--state"),
+        action="append",
+        metavar="PATH",
+        help=f"a database or a folder of `edged up`; may be repeated (default: {STATE})",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    calls = _find(arguments)
+    if arguments.json:
+        print(to_json({"calls": calls}))
+    elif not calls:
+        which = f" of {printable(arguments.name)}" if arguments.name else ""
+        print(f"No {'failed ' * arguments.failed}call{which} is recorded.")
+    else:
+        rows = [("id", "time", "lambda", "status", "computer", "ms"), *map(_row, calls)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for *words, delay in rows:
+            print(*map(str.ljust, words, widths), delay.rjust(widths[-1]), sep="  ")
+        command = shlex.join(["edged", "explain", "ID", *(arguments.db or ())])
+        print(f"`{printable(command)}` shows where a call's time went.")
+    return 0
+
+
+def _find(arguments: argparse.Namespace) -> list[dict[str, Any]]:
+    """With no index, each selection is one pass. The latest rows are found from the end."""
+    conditions = ["1", *["code != 'OK'"] * arguments.failed]
+    conditions += ["lambda_name = :name"] * (arguments.name is not None)
+    order = "delay" if arguments.slowest else "position"
+    rest = f"WHERE {' AND '.join(conditions)} ORDER BY {order} DESC LIMIT :limit"
+    values = {"name": printable(arguments.name or ""), "limit": arguments.limit}
+    with ExitStack() as stack:
+        files = [stack.enter_context(open_joined([f])) for f in files_in(arguments.db or [STATE])]
+        selections = CALLS[nearest_table(files)]
+        calls = [
+            dict(zip(_KEYS, row, strict=True))
+            for file in files
+            for selection in selections
+            for row in file.execute(f"SELECT {_COLUMNS} FROM ({selection}) {rest}", values)
+        ]
+    calls.sort(key=lambda call: -(call["delay" if arguments.slowest else "time"] or 0))
+    return calls[: arguments.limit]
+
+
+def _row(call: dict[str, Any]) -> tuple[str, ...]:
+    when = f"{call['time']:.3f} s"  # A run of the lab counts from its start.
+    if call["time"] > 1e8:
+        when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(call["time"]))
+    delay = "-" if call["delay"] is None else f"{call['delay'] * 1e3:,.2f}"
+    words = call["id"], when, call["lambda"], call["status"], call["computer"] or "-", delay
+    return tuple(printable(str(word)) for word in words)
+
+
+def _limit(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 0 < int(text) <= 10**6):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 1000000")
+    return int(text)

@@ -1,0 +1,106 @@
+"""Reads the calls in several daemons' databases as if they were in one."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from edged.errors import EdgedError
+from edged.files.text import StrPath
+from edged.telemetry.database import COLUMNS, open_for_reading
+
+STATE = Path(".edged")  # The default folder of `edged up`.
+
+_REPEATED = "(SELECT call_id FROM dispatches WHERE attempt > 1)"
+# For each table that can tell of calls, what gives the columns of `calls` and a rising position.
+CALLS = {
+    "calls": [f"SELECT {', '.join(COLUMNS['calls'])}, rowid AS position FROM calls"],
+    "dispatches": [
+        f"""SELECT time, call_id, NULL AS client, lambda_name, input_size, code, delay,
+        computer AS responder, NULL AS workload, NULL AS job_id, rowid AS position
+        FROM dispatches WHERE call_id NOT IN {_REPEATED}""",
+        # A call ends as its OK attempt did, or else as its last. SQLite takes the columns that are
+        # not aggregated from the row of the only max(), and so the start needs a window.
+        f"""SELECT first AS time, call_id, NULL AS client, lambda_name, input_size, code,
+        time - first + delay AS delay, computer AS responder, NULL AS workload, NULL AS job_id,
+        first AS position FROM (
+            SELECT *, max(attempt + 1e6 * (code = 'OK')) FROM (
+                SELECT *, min(time) OVER (PARTITION BY call_id) AS first
+                FROM dispatches WHERE call_id IN {_REPEATED}
+            ) GROUP BY call_id
+        )""",
+    ],
+    "executions": [
+        """SELECT time, call_id, NULL AS client, lambda_name, input_size, code,
+        processing_time AS delay, node AS responder, NULL AS workload, NULL AS job_id,
+        rowid AS position FROM executions"""
+    ],
+}
+
+
+def files_in(paths: Iterable[StrPath]) -> list[Path]:
+    """Each path is a database, a run's folder, or the state folder of `edged up`."""
+    return list({file.resolve(): file for path in paths for file in _files_at(path)}.values())
+
+
+def _files_at(path: StrPath) -> list[Path]:
+    if (results := Path(path, "results.db")).is_file():
+        return [results]
+    if Path(path, "campaign.json").is_file():
+        raise EdgedError(
+            f"{path} is a campaign: give it to edged report, or name one of the runs that"
+            " --keep-databases keeps"
+        )
+    if Path(path, "up.pid").is_file():
+        return sorted(Path(path).glob("*.db")) or [Path(path, "dispatcher.db")]
+    if Path(path) == STATE and not STATE.exists():
+        raise EdgedError(f"there is no {STATE} here: name a database, or a folder of `edged up`")
+    return [Path(path)]
+
+
+@contextmanager
+def open_joined(paths: Iterable[StrPath]) -> Iterator[sqlite3.Connection]:
+    """The first file, with views that add the rows of the others to each table."""
+    first, *others = files_in(paths)
+    try:
+        with closing(open_for_reading(first)) as connection:
+            parts: dict[str, list[str]] = {table: [] for table in COLUMNS}
+            for number, file in enumerate([first, *others] if others else []):
+                open_for_reading(file).close()  # It names the cause if the file is not ours.
+                uri = f"{file.resolve().as_uri()}?mode=ro"
+                connection.execute(f"ATTACH ? AS file{number}", [uri])
+                for table, selections in parts.items():
+                    selections += _selection(connection, f"file{number}", table)
+            for table, selections in parts.items():
+                if selections:
+                    replace_table(connection, table, selections)
+            connection.execute("BEGIN")  # One snapshot, though a daemon may still be writing.
+            yield connection
+    except sqlite3.Error as error:
+        raise EdgedError(f"cannot read {', '.join(map(str, [first, *others]))}: {error}") from error
+
+
+def nearest_table(connections: list[sqlite3.Connection]) -> str:
+    """Of those with rows, the one that is nearest to what callers saw."""
+    for table in CALLS:
+        if any(each.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone() for each in connections):
+            return table
+    return "calls"
+
+
+def replace_table(connection: sqlite3.Connection, table: str, selections: list[str]) -> None:
+    """For this connection alone."""
+    for (kind,) in connection.execute(
+        "SELECT type FROM temp.sqlite_master WHERE name = ?", [table]
+    ).fetchall():
+        connection.execute(f"DROP {kind} temp.{table}")
+    connection.execute(f"CREATE TEMP VIEW {table} AS {' UNION ALL '.join(selections)}")
+
+
+def _selection(connection: sqlite3.Connection, schema: str, table: str) -> list[str]:
+    """Nothing for a table with no rows. An older format lacks some tables and columns."""
+    present = {row[1] for row in connection.execute(f"PRAGMA {schema}.table_info({table})")}
+    if not (present and connection.execute(f"SELECT 1 FROM {schema}.{table} LIMIT 1").fetchone()):
+        return []
+    columns = (f'"{name}"' if name in present else f"NULL AS {name}" for name in COLUMNS[table])
+    return [f"SELECT {', '.join(columns)}, rowid AS rowid FROM {schema}.{table}"]
