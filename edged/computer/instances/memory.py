@@ -139,7 +139,7 @@ class MemoryAllocator(Scaler):
         arrival = next(iter(taker.waiting)).arrival if taker and taker.waiting else now
         for rival in (each for each in rivals if each.warm and rivals[each]):
             ends = max(since, rival.warm_since) + time_slice(rival)
-            if ends > now:
+            if ends > now and not (taker and _replaces(taker, rival)):
                 lingers = rival.used_at + linger(rival)
                 due = min(due, ends, lingers if rival.idle and lingers > now else math.inf)
             elif not _has_straggler(rival, arrival, now):  # Else pausing would starve both.
@@ -210,10 +210,9 @@ class MemoryAllocator(Scaler):
 
     def _successor(self, pool: InstancePool, now: float) -> InstancePool | None:
         """A newer version that is about to take over its calls, and must not be evicted for it."""
-        name, revision = pool.offer.name, pool.offer.revision
         for other in self._holding:
-            newer = other.offer.name == name and other.offer.revision > revision
-            if newer and not (other.warm and now >= other.warm_since + SWITCH_WAIT):
+            overdue = other.warm and now >= other.warm_since + SWITCH_WAIT
+            if _replaces(other, pool) and not overdue:
                 return other
         return None
 
@@ -227,6 +226,10 @@ class MemoryAllocator(Scaler):
     def _keeps_out(self, holder: InstancePool, taker: InstancePool | None) -> bool:
         """A pinned lambda makes way only for another version of itself."""
         return self._pinned(holder) and not (taker and taker.offer.name == holder.offer.name)
+
+
+def _replaces(new: InstancePool, old: InstancePool) -> bool:
+    return new.offer.name == old.offer.name and new.offer.revision > old.offer.revision
 
 
 def _has_straggler(pool: InstancePool, before: float, now: float) -> bool:
