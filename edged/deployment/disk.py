@@ -65,11 +65,11 @@ class Disk:
         self._drafts.mkdir(exist_ok=True)
         return self._drafts / secrets.token_hex(8)
 
-    def publish(self, draft: Path, place: Path) -> None:
+    def publish(self, draft: Path, place: Path, flushed: Collection[str] = ()) -> None:
         """Once this returns, `place` is whole even after a power cut."""
         for folder, _, files in os.walk(draft):
-            for path in (os.path.join(folder, name) for name in (*files, ".")):
-                if not os.path.islink(path):
+            for path in (f"{folder}/{name}" for name in (*files, ".")):
+                if path not in flushed and not os.path.islink(path):
                     _flush(path)
         _flush(draft)
         place.parent.mkdir(exist_ok=True)
@@ -81,12 +81,9 @@ class Disk:
             path = path.replace(self.draft())
         _delete(path)
 
-    def keep_only(self, folder: Path, names: Collection[str]) -> bool:
-        """Returns whether there was anything else."""
-        others = [path for path in folder.glob("*") if path.name not in names]
-        for path in others:
+    def keep_only(self, folder: Path, names: Collection[str]) -> None:
+        for path in [path for path in folder.glob("*") if path.name not in names]:
             self.discard(path)
-        return bool(others)
 
     def load(self, name: str, empty: M) -> M:
         path = self.folder / name

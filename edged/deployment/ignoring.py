@@ -7,8 +7,9 @@ enter a folder that is left out.
 import codecs
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from fnmatch import fnmatchcase, translate
 from pathlib import Path
 
 Parts = tuple[str, ...]
@@ -59,12 +60,20 @@ def rules_above(folder: Path) -> list[Rule]:
     top = next((index for index, place in enumerate(path) if os.path.exists(place / ".git")), 0)
     for index in range(top, 0, -1):
         rules += rules_in(path[index])
-        if is_ignored(rules, path[index - 1].parts, is_folder=True):
+        if _is_ignored(rules, path[index - 1].parts, is_folder=True):
             return []
     return rules
 
 
-def is_ignored(rules: list[Rule], parts: Parts, is_folder: bool) -> bool:
+def matcher(rules: list[Rule]) -> Callable[[Parts, str, bool], bool]:
+    """Whether a name in a folder is ignored. Most match no rule, which one search shows."""
+    may_match = re.compile("|".join(translate(rule.globs[-1]) for rule in rules)).match
+    return lambda folder, name, is_folder: (
+        bool(may_match(name)) and _is_ignored(rules, (*folder, name), is_folder)
+    )
+
+
+def _is_ignored(rules: list[Rule], parts: Parts, is_folder: bool) -> bool:
     for rule in reversed(rules):
         if (is_folder or not rule.only_folders) and _matches(rule.globs, parts[rule.depth :]):
             return not rule.keeps
@@ -88,10 +97,10 @@ def _matches(globs: Parts, parts: Parts) -> bool:
 def _glob(part: str) -> str:
     """In fnmatch's words, which lack backslashes, `[^` and named classes."""
 
-    def translate(token: re.Match[str]) -> str:
+    def convert(token: re.Match[str]) -> str:
         if token[1]:
             return f"[{token[1]}]" if token[1] in "*?[" else token[1]
         members = re.sub(r"\[:(\w+):\]", lambda named: _CLASSES.get(named[1], ""), token[3])
         return f"[{'!' if token[2] else ''}{members}]"
 
-    return _TOKEN.sub(translate, part)
+    return _TOKEN.sub(convert, part)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from edged.files.settings import Section
+from edged.files.settings import Section, as_text
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import MAX_OFFERS
 from edged.placement.settings import Terms, split_terms
@@ -21,8 +21,20 @@ def read_manifest(top: Section) -> dict[str, Entry]:
     for key in ("cores", "processor", "queue", "deployed"):
         if key in top:
             raise top.error("this belongs in a computer's own configuration", key)
-    tables = lambda_tables(top.allow("lambdas"))
+    tables = lambda_tables(top.allow("lambdas", "include"))
+    for table in tables.values():
+        table.refuse("it belongs at the top of the file, above the first table", "include")
     return {name: Entry(*split_terms(table)) for name, table in tables.items()}
+
+
+def read_include(top: Section) -> list[str]:
+    """The patterns of the files to pack although they are ignored."""
+    patterns = [pattern.removeprefix("./") for pattern in top.array("include", as_text, [])]
+    for parts in (pattern.removesuffix("/").split("/") for pattern in patterns):
+        if any(part in ("", ".", "..") or ("**" in part and part != "**") for part in parts):
+            example = 'such as "weights/*.onnx" or "**/*.bin"'
+            raise top.error(f"expected a pattern within the folder, {example}", "include")
+    return patterns
 
 
 def lambda_tables(top: Section, required: bool = True) -> dict[str, Section]:

@@ -139,15 +139,29 @@ def _exit_as(status: int) -> None:
     os._exit(status)
 
 
+def _is_from_windows(script: str) -> bool:
+    """Linux and the shells take such a script's extra bytes for part of a name."""
+    if not (os.path.isfile(script) and os.access(script, os.R_OK)):
+        return False
+    with open(script, "rb") as file:
+        line = file.readline(1024)
+    return line.startswith((b"\xef\xbb\xbf", b"\xff\xfe")) or line.endswith(b"\r\n")
+
+
 def _run(daemon: str, folder: str, *arguments: str) -> None:
     keep(int(daemon))
     for ignored_by_python in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(ignored_by_python, signal.SIG_DFL)
     try:
         os.chdir(folder)
+        for script in arguments[:2] if arguments[0].endswith("sh") else arguments[:1]:
+            if _is_from_windows(script):
+                advice = "save it with LF line ends and no byte-order mark, as dos2unix does"
+                print(f"{script} was saved on Windows: {advice}", file=sys.stderr, flush=True)
         os.execvp(arguments[0], arguments)
     except OSError as error:
-        print(f"cannot run {arguments[0]} in {folder}: {error.strerror}", file=sys.stderr)
+        advice = "; it may need `chmod +x`" if isinstance(error, PermissionError) else ""
+        print(f"cannot run {arguments[0]} in {folder}: {error.strerror}{advice}", file=sys.stderr)
         sys.exit(_CANNOT_RUN)
 
 

@@ -8,7 +8,7 @@ import os
 import sys
 
 from edged.errors import BadInput
-from edged.worker import pipe
+from edged.worker import pipe, standard
 from edged.worker.values import Unfit
 
 MAX_TRACE = 16 * 1024
@@ -61,14 +61,18 @@ class Channel:
 
 def trace(error: BaseException) -> bytes:
     """The error's own text, a zero byte, and its traceback from the function's first frame on."""
-    import importlib
-    import traceback
-
     frames = error.__traceback__
-    machinery = os.path.dirname(__file__), importlib.__file__, "<frozen importlib"
+    machinery = (
+        os.path.dirname(__file__),
+        standard.module("importlib").__file__,
+        "<frozen importlib",
+    )
     while frames and frames.tb_frame.f_code.co_filename.startswith(machinery):
         frames = frames.tb_next
-    lines = "".join(traceback.format_exception(type(error), error, frames))
+    try:
+        lines = "".join(standard.module("traceback").format_exception(type(error), error, frames))
+    except BaseException:  # It imports late too, and may have met a module of the user's.
+        lines = f"{type(error).__name__}\n"
     try:
         text = str(error).replace("\0", " ")
     except Exception:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 
 from edged.errors import BadInput
+from edged.worker import standard
 
 TYPE_CHECKING = False  # Importing `typing` would add a tenth to a cold start.
 if TYPE_CHECKING:
@@ -71,8 +72,7 @@ class Request:
 
     def json(self) -> Any:
         """Raises BadInput if the body is not JSON."""
-        import json
-
+        json = standard.module("json")
         try:
             return json.loads(self.body)
         except (ValueError, RecursionError) as error:

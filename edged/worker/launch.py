@@ -21,7 +21,9 @@ package = os.path.join(os.path.dirname(here), "__init__.py")
 if __name__ == "__mp_main__":  # In a process that a function spawns with `multiprocessing`.
     _load("edged", package)
 elif __name__ == "__main__":
-    sys.path[:] = [entry for entry in sys.path if entry != here]
+    path, library = [entry for entry in sys.path if entry != here], os.path.dirname(os.__file__)
+    # Until the function is loaded, PYTHONPATH must not come before the standard library.
+    sys.path[:] = sorted(path, key=lambda entry: entry != library and "lib-dynload" not in entry)
     daemon, *descriptors = map(int, sys.argv[1:])
     del sys.argv[1:]
     _load("edged_reaper", os.path.join(here, "..", "system", "process_tree.py"))
@@ -30,4 +32,4 @@ elif __name__ == "__main__":
 
     from edged.worker.main import main
 
-    main(*descriptors)
+    main(path, *descriptors)

@@ -10,6 +10,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, FunctionType
 
 from edged.errors import EdgedError
+from edged.worker import standard
 from edged.worker.exchange import Request
 
 TYPE_CHECKING = False
@@ -96,11 +97,10 @@ def _annotation(target: str, function: Any) -> object:
         code = function.__code__
         if code.co_argcount == 1 and not code.co_kwonlyargcount and sys.version_info < (3, 14):
             return function.__annotations__.get(code.co_varnames[0])  # Spares importing `inspect`.
-    import inspect
-
+    inspect = standard.module("inspect")
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # Annotations are evaluated only now, and may name anything.
-        options["annotation_format"] = importlib.import_module("annotationlib").Format.STRING
+        options["annotation_format"] = standard.module("annotationlib").Format.STRING
     try:
         inspect.signature(function, follow_wrapped=False, **options).bind(b"")
         parameters = inspect.signature(function, **options).parameters

@@ -6,12 +6,12 @@ import os
 import sys
 
 from edged.errors import EdgedError
-from edged.worker import pipe
+from edged.worker import pipe, standard
 from edged.worker.channel import Channel, trace
 from edged.worker.loading import load, use_sources
 
 
-def main(calls: int, answers: int, shared: int) -> None:
+def main(path: list[str], calls: int, answers: int, shared: int) -> None:
     channel = Channel(calls, answers, shared)
     setup = channel.setup
     os.dup2(2, 1)  # One pipe keeps the order of what is printed.
@@ -19,15 +19,13 @@ def main(calls: int, answers: int, shared: int) -> None:
     try:
         if setup["folder"]:
             os.chdir(setup["folder"])
-        sys.path[:0] = setup["search_path"]
+        standard.use_path([*setup["search_path"], *path])
         use_sources(setup["sources"])
         function, takes_request, is_async = load(setup["target"], setup["arguments"])
     except EdgedError as error:
         channel.send(pipe.FAILED, 0, str(error)[:1000].encode(errors="replace"))
     except BaseException as error:
-        import traceback
-
-        summary = "".join(traceback.format_exception_only(type(error), error))
+        summary = "".join(standard.module("traceback").format_exception_only(type(error), error))
         cause = f"cannot load {setup['target']}: {summary}"[:1000]
         channel.send(pipe.FAILED, 0, cause.encode(errors="replace"), trace(error))
     else:

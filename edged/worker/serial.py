@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from time import monotonic, process_time
 
-from edged.worker import pipe, values
+from edged.worker import pipe, standard, values
 from edged.worker.channel import Channel, Ending, Times
 
 TYPE_CHECKING = False
@@ -149,8 +149,7 @@ class Serial:
         """An async batch, or what a plain function hands on from async code, runs here."""
         if not hasattr(result, "__await__"):
             return result
-        import asyncio
-
+        asyncio = standard.module("asyncio")
         self._loop = self._loop or asyncio.new_event_loop()
         task = asyncio.ensure_future(result, loop=self._loop)
         try:

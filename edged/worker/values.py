@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from edged.worker import pipe
+from edged.worker import pipe, standard
 from edged.worker.exchange import Headers, Request, Response
 
 _BYTES = "application/octet-stream"
@@ -23,9 +23,8 @@ def request(head: bytes, body: bytes) -> Request:
     path, _, query = target.encode("latin-1").decode(errors="replace").partition("?")
     pairs: list[tuple[str, str]] = []
     if query or "%" in path:
-        from urllib.parse import parse_qsl, unquote
-
-        path, pairs = unquote(path), parse_qsl(query, keep_blank_values=True)
+        parse = standard.module("urllib.parse")
+        path, pairs = parse.unquote(path), parse.parse_qsl(query, keep_blank_values=True)
     headers = [(name, value.strip()) for name, _, value in (line.partition(":") for line in lines)]
     return Request(body, method, path or "/", pairs, headers)
 
@@ -64,8 +63,7 @@ def _encode(value: object, verb: str) -> tuple[bytes, str]:
         return value.encode(), _TEXT
     if not isinstance(value, (dict, list)):
         raise Unfit(f"{verb} {type(value).__name__}, not bytes, text, a dict or a list")
-    import json
-
+    json = standard.module("json")
     try:
         return json.dumps(value, allow_nan=False, default=_plain).encode(), _JSON
     except (TypeError, ValueError) as error:

@@ -68,3 +68,19 @@ class Settings(unittest.TestCase):
         self.assertEqual({key: variables.get(key) for key in expected}, expected)
         for more in ({"UV_DEFAULT_INDEX": "http://own"}, {"PIP_CONFIG_FILE": os.devnull}):
             self.assertNotIn("UV_INDEX_URL", uv_settings(environ | more)[1])
+
+    def test_poetrys_ranges_become_standard_ones(self):
+        for written, expected in {
+            '"^1.2.3"': "a>=1.2.3,<2",
+            '"^0.2.3"': "a>=0.2.3,<0.3",
+            '"^0.0"': "a>=0.0,<0.1",
+            '"^2.0.0b1"': "a>=2.0.0b1,<3",
+            '"~1.2.3"': "a>=1.2.3,<1.3",
+            '"~1"': "a>=1,<2",
+            '"1.2.*"': "a==1.2.*",
+            '">= 1.2, < 1.5"': "a>=1.2,<1.5",
+            '{ version = "*", extras = ["x"], python = "<3.12" }': "a[x] ; python_version < '3.12'",
+            '{ git = "https://h/a.git", tag = "v1" }': "a @ git+https://h/a.git@v1",
+        }.items():
+            folder = self.folder({"pyproject.toml": f"[tool.poetry.dependencies]\na = {written}"})
+            self.assertEqual(read_requirements(folder, "1").texts["-r"], expected)

@@ -31,6 +31,7 @@ class WholeRequests(SiteCase):
             (get("http://h/function/v1/app/x"), ("v1/app", b"GET", b"/x", 0)),
             (get("/function/app/plain/x"), ("app", b"GET", b"/plain/x", 0)),
             (post(b"", "/function/app/plain"), ("app/plain", b"POST", b"", 0)),
+            (post(b"", "/function/app/plain/?timeout=2"), ("app/plain", b"POST", b"", 2)),
             (post(b"", "/function/app?a=%20&timeout=2&b"), ("app", b"POST", b"?a=%20&b", 2)),
             (post(b"", "/function/app/?timeout=2"), ("app", b"POST", b"/?timeout=2", 0)),
             (get("/function/app/x", "X-Edged-Timeout: 3"), ("app", b"GET", b"/x", 3)),

@@ -7,6 +7,7 @@ import subprocess
 import tarfile
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -37,9 +38,9 @@ class FolderTestCase(unittest.TestCase):
         with tarfile.open(self.archive) as tar:
             return {entry.name for entry in tar if not entry.isdir()} - {"edged.toml"}
 
-    def unpacked(self):
+    def unpacked(self, earlier=None):
         target = Path(tempfile.mkdtemp(dir=self.root))
-        archive.unpack(self.archive, target, self.blobs)
+        archive.unpack(self.archive, target, self.blobs, earlier)
         return target
 
 
@@ -82,8 +83,9 @@ class Packing(FolderTestCase):
         self.assertEqual(self.packed_files(self.folder(files, "build/app")), set(files))
 
     def test_a_gitignore_from_windows_is_read(self):
+        folder = self.folder({"a": "", "b": "", "c": ""})
+        self.git(folder, "init")
         for encoding in ("utf-8-sig", "utf-16"):
-            folder = self.folder({"a": "", "b": "", "c": ""})
             (folder / ".gitignore").write_bytes("a\r\nb\r\n".encode(encoding))
             self.assertEqual(self.packed_files(folder), {".gitignore", "c"})
 
@@ -92,7 +94,8 @@ class Packing(FolderTestCase):
             raise unittest.SkipTest("git is not installed")
         names = ["a", "b.log", "#c", "e ", "d/a", "d/b.log", "d/d/a", "d/f/b.log", "f/d/a", "f/*"]
         folder = self.folder(dict.fromkeys(names, ""))
-        git = ["git", "-c", "core.excludesFile=", "-C", folder]
+        # The repository lies elsewhere, so that our own rules are what is tested.
+        git = ["git", "-c", "core.excludesFile=", "-C", folder, "--git-dir=../git", "--work-tree=."]
         subprocess.run([*git, "init", "-q"], check=True)
         parts = ["a", "d", "f", "*", "**", "*.log", "?", "[a-d]", "[^a]", "[[:alpha:]]"]
         parts += ["\\#c", "#c", "\\*", "e\\ ", "a ", "b*"]
@@ -112,6 +115,68 @@ class Packing(FolderTestCase):
             self.assertEqual(self.packed_files(folder), expected)
 
         agrees()
+
+    def git(self, folder, *words):
+        subprocess.run(["git", "-C", folder, *words], check=True, capture_output=True)
+
+    def test_tracked_files_stay_and_gits_other_rules_hold_in_nested_repositories_too(self):
+        names = [".env", "a.log", "b.log", "out/a", "out/b", "mine.bak", "lib/a", "lib/local"]
+        folder = self.folder(dict.fromkeys(names, "") | {".gitignore": "*.log\nout/"})
+        for repository in (self.root, folder / "lib"):
+            self.git(repository, "init")
+            write(repository, {".git/info/exclude": ".env\nlocal"})
+        write(self.root, {"global": "*.bak"})
+        self.git(self.root, "config", "core.excludesFile", self.root / "global")
+        self.git(folder, "add", "-f", "a.log", "out/a")
+        self.assertEqual(self.packed_files(folder), {".gitignore", "a.log", "out/a", "lib/a"})
+        self.assertEqual(pack(folder, self.archive).warnings, [])
+        with mock.patch.dict(os.environ, PATH="/none"):
+            self.assertEqual(self.packed_files(folder), {".gitignore", *names[5:], ".env"})
+            self.assertIn("git cannot list", pack(folder, self.archive).warnings[0])
+
+    def test_large_ignored_files_are_named_until_they_are_included(self):
+        large = dict.fromkeys(["w/a.onnx", "w/d/b.bin", ".cache/c"], "x" * archive.LARGE)
+        folder = self.folder(large | {".gitignore": "w\n.*", "w/small": ""})
+        for _ in ("with no repository", "with one"):
+            write(folder, {"edged.toml": MANIFEST})
+            [warning] = pack(folder, self.archive).warnings
+            self.assertRegex(warning, r"left out: w/a.onnx \(1.* MB\), w/d/b.bin \(1.* MB\);")
+            write(folder, {"edged.toml": f'include = ["w/*.onnx", "w/d"]\n{MANIFEST}'})
+            self.assertEqual(self.packed_files(folder), {"w/a.onnx", "w/d/b.bin"})
+            self.assertEqual(pack(folder, self.archive).warnings, [])
+            self.assertTrue(archive.inspect(self.archive).lambdas)
+            self.git(folder, "init")
+        for pattern, cause in {"../a": "within", "/a": "within", "no": "matches 'no'"}.items():
+            write(folder, {"edged.toml": f'include = ["{pattern}"]\n{MANIFEST}'})
+            self.assertIn(cause, str(self.assertRaises(EdgedError, pack, folder, self.archive)))
+
+    def test_secrets_that_are_packed_are_named(self):
+        mark = "-----BEGIN OPENSSH PRIVATE KEY-----"
+        files = dict.fromkeys([".env", ".env.example", "d/.env.local"], "")
+        files |= {"id": f"{mark}\r\nabcdefgh", "k.json": f"{mark}\\nabcdefgh", "a.py": repr(mark)}
+        [warning] = pack(self.folder(files), self.archive).warnings
+        self.assertIn("secrets: .env, d/.env.local, id, k.json;", warning)
+
+    def test_the_archive_is_what_tarfile_would_write(self):
+        folder = self.folder({"a": "x" * 513, "d/é": "", "n" * 100: "", "n" * 101: "y"})
+        (folder / "a").chmod(0o755)
+        pack(folder, self.archive)
+        copy = io.BytesIO()
+        with tarfile.open(self.archive) as ours, tarfile.open(fileobj=copy, mode="w") as theirs:
+            for member in ours:
+                theirs.addfile(member, ours.extractfile(member))
+        self.assertEqual(copy.getvalue(), self.archive.read_bytes())
+
+    def test_a_version_shares_only_its_unchanged_files_with_an_earlier_one(self):
+        files = dict.fromkeys(["same", "edited", "cut", "mode", "overwritten"], "ab")
+        pack(self.folder(files), self.archive)
+        earlier = write(self.unpacked(), {"overwritten": "xy"})
+        files |= {"edited": "ac", "cut": "a", "new": ""}
+        (self.folder(files) / "mode").chmod(0o755)
+        pack(self.root / "app", self.archive)
+        later = self.unpacked(earlier)
+        self.assertEqual({name: (later / name).read_text() for name in files}, files)
+        self.assertEqual([name for name in files if (later / name).stat().st_nlink > 1], ["same"])
 
     def test_files_modes_links_and_odd_names_come_back(self):
         odd = os.fsdecode(b"caf\xe9 " + b"n" * 200)

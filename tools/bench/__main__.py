@@ -38,7 +38,7 @@ def sim(plan: Plan) -> None:
 _ALL: list[Callable[[Plan], None]] = [
     *(forwarding.cost, forwarding.rate, forwarding.size, forwarding.processes, release.release),
     *(functions.functions, embeddings.embeddings, streams.streams),
-    *(deploying.deploying, deploying.deploying_model),
+    *(deploying.deploying, deploying.deploying_model, deploying.deploying_files),
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
     hedging.hedging,

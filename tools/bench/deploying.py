@@ -20,6 +20,7 @@ from tools.launching import clean_environment, wait_until
 
 IDLE_LAMBDAS = 1000
 MODEL = 10**9
+SMALL_FILES = 20_000
 _TABLE = '[lambdas.{}]\nkind = "python"\ncallable = "app:{}"\n'
 
 
@@ -137,6 +138,29 @@ def deploying_model(plan: Plan) -> None:
             rows.append((what, f"{seconds:.1f}", f"{p99:.1f}", f"{delays[-1]:.1f}", *growth))
     header = ("", "s", "calls' p99, ms", "longest, ms", "controller, more MB", "computer, more MB")
     print_table("A model of 1 GB", header, rows)
+
+
+def deploying_files(plan: Plan) -> None:
+    """A first deploy of 20,000 small files, and a second after a change of one line."""
+    first: list[float] = []
+    second: list[float] = []
+    for _ in range(plan.rounds):
+        with Rig() as rig:
+            fleet = Fleet(rig, 1)
+            for number in range(SMALL_FILES):
+                path = fleet.folder / f"data/{number // 100}/{number}.txt"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(os.urandom(500).hex())
+            os.sync()  # Or the first deploy would wait for these writes too.
+            for times, word in ((first, "first"), (second, "second")):
+                fleet.write(word)
+                times.append(timed(fleet.deploy))
+                fleet.expect(word)
+    shares = [again / once for once, again in zip(first, second, strict=True)]
+    row = spread(first, 2), spread(second, 2), spread(shares, 2), "at most 0.25"
+    print_table(
+        f"{SMALL_FILES:,} files of 1 kB", ("first, s", "second, s", "share", "target"), [row]
+    )
 
 
 def _calling_during(fleet: Fleet, action: Callable[[], object]) -> tuple[float, list[float]]:

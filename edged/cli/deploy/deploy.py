@@ -40,6 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
         packed = pack(folder, archive, [Path(secret) for secret in given if secret])
         files = f"{packed.count:,} file{'s' * (packed.count != 1)}"
         show(f"Version {packed.version[:SHOWN]}: {files}, {size_text(packed.size)}")
+        for warning in packed.warnings:
+            show(f"Warning: {warning}")
         upload = pb.Upload(version=packed.version, size=archive.stat().st_size, cold=arguments.cold)
         return run_connected(arguments, partial(change, deploy=upload), partial(_read, packed))
 

@@ -1,8 +1,9 @@
 """Installs a version's requirements into a virtual environment, with uv."""
 
-import os
 import sys
+import sysconfig
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,51 +11,111 @@ from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
 from edged.computer.env import Environment
+from edged.deployment.disk import Disk
 from edged.deployment.pip_settings import uv_settings
-from edged.deployment.requirements import Requirements
+from edged.deployment.requirements import LOCK, PROJECT, Requirements
 from edged.errors import EdgedError
 from edged.net.wire.control import Report
 from edged.system import process_tree
 from edged.system.child import Child
 
+CACHE = "cache"
 TIME_LIMIT = 1800.0
 LAST_LINES = 20
 _LONGEST_LINE = 1000
 _PROGRESS = ("Resolved ", "Downloading ", "Building ", "Installed ")
+_INDEXES = ("UV_DEFAULT_INDEX", "UV_INDEX_URL", "UV_INDEX", "UV_EXTRA_INDEX_URL")
+_NO_HISTORY = {"SETUPTOOLS_SCM_PRETEND_VERSION": "0", "PDM_BUILD_SCM_VERSION": "0"}
+# uv searches upwards for settings and for a workspace. This ends both searches.
+_BARRIER = '[project]\nname = "edged-state"\nversion = "0"\n[tool.uv]\n'
+_OLDEST_PYTHON = "3.9"  # That runs edged.worker.
 
 
 async def install(
-    wants: Requirements,
-    folder: Path,
-    target: Path,
-    cache: Path,
-    reactor: Any,
-    report: Report,
+    wants: Requirements, folder: Path, target: Path, disk: Disk, reactor: Any, report: Report
 ) -> None:
     """`folder` holds the requirements. The result may be moved away from `target`."""
     from uv import find_uv_bin
 
+    flags, variables = await deferToThread(_prepare, wants, target, disk)
+
+    async def uv(cause: str, *words: str, **more: str) -> None:
+        command = process_tree.command([find_uv_bin(), *words], str(folder))
+        await _run(command, variables | more, reactor, cause, report)
+
+    venv = "venv", "--no-project", "--no-config", "--relocatable", "--allow-existing", str(target)
+    *preferred, last = _pythons(wants)
+    for python in preferred:
+        with suppress(EdgedError):
+            await uv("", *venv, f"--python={python}")
+            break
+    else:
+        await uv(f"no environment can be made with Python {last}", *venv, f"--python={last}")
+    into = f"--python={target}/bin/python", "--compile-bytecode"
+    cause = f"{wants.file} cannot be installed"
+    if wants.file == LOCK:
+        sync = "sync", "--locked", "--no-default-groups", "--no-install-project"
+        cause += "; if it is out of date, run `uv lock`"
+        await uv(cause, *sync, *into, UV_PROJECT_ENVIRONMENT=str(target))
+    elif wants.file:
+        files = [f"{flag}{target}/{flag}.txt" for flag in wants.texts] or ["-r", wants.file]
+        await uv(cause, "pip", "install", *into, *flags, *files)
+    if wants.is_package:
+        cause = f"the package of {PROJECT} cannot be installed"
+        own = [flag for flag in flags if flag != "--require-hashes"]
+        try:  # Editable, so that it finds the files beside it. A version has no git history.
+            await uv(cause, "pip", "install", *into, *own, "--no-deps", "-e.", **_NO_HISTORY)
+        except EdgedError as error:
+            if wants.has_scripts:
+                raise
+            report(f"Warning: its modules are used from the folder, since {error}")
+
+
+def _pythons(wants: Requirements) -> list[str]:
+    """What to ask uv for, in order of preference."""
+    from packaging.specifiers import InvalidSpecifier, SpecifierSet
+
+    try:
+        own_fits = SpecifierSet(wants.python).contains(".".join(map(str, sys.version_info[:3])))
+    except InvalidSpecifier:
+        raise EdgedError(f"{PROJECT}: {wants.python!r} is no range of Python versions") from None
+    allowed = f"{wants.python},>={_OLDEST_PYTHON}".lstrip(",")
+    last = sys.executable if own_fits else allowed
+    if wants.preferred_python in ("", sysconfig.get_python_version()):
+        return [last]
+    return [f"{allowed},=={wants.preferred_python}.*", last]
+
+
+def _prepare(wants: Requirements, target: Path, disk: Disk) -> tuple[list[str], dict[str, str]]:
+    """Writes the files that uv will read, and returns its flags and variables."""
+    if not (disk.folder / PROJECT).exists():
+        (draft := disk.draft()).write_text(_BARRIER)
+        disk.publish(draft, disk.folder / PROJECT)
+    target.mkdir()
+    for flag, text in wants.texts.items():
+        (target / f"{flag}.txt").write_text(text, "utf-8")
     inherited = Environment().variables()
-    flags, settings = await deferToThread(uv_settings, inherited)
-    if wants.names_index:  # As with pip, the file's index wins.
-        settings.pop("UV_INDEX_URL", None)
+    flags, settings = uv_settings(inherited)
+    if wants.first_index or wants.file == LOCK:
+        settings.pop("UV_INDEX_STRATEGY", None)
+    if wants.names_index:  # The machine's further indexes must not outbid the project's.
+        settings.pop("UV_EXTRA_INDEX_URL", None)
+        if wants.first_index and "--no-index" not in flags:
+            settings.pop("UV_FIND_LINKS", None)
     defaults = {
-        "UV_CACHE_DIR": str(cache),  # On the same disk, so that environments share files.
+        "UV_CACHE_DIR": str(disk.folder / CACHE),  # On the same disk, so that files are shared.
         "UV_PYTHON_DOWNLOADS": "never",
         "UV_PYTHON_PREFERENCE": "system",
         "UV_CONCURRENT_INSTALLS": "2",
     }
-    # Of the interpreters that would do, uv takes the first.
-    path = os.pathsep.join([os.path.dirname(sys.executable), inherited.get("PATH", os.defpath)])
-    variables = defaults | inherited | settings | {"PATH": path, "NO_COLOR": "1"}
-    steps = [["venv", "--no-project", "--relocatable", f"--python={wants.python}", str(target)]]
-    if wants.file:
-        python = f"--python={target}/bin/python"
-        steps.append(["pip", "install", python, "--compile-bytecode", *flags, "-r", wants.file])
-    causes = "no environment can be made", f"{wants.file} cannot be installed"
-    for step, cause in zip(steps, causes, strict=False):
-        command = process_tree.command([find_uv_bin(), *step], str(folder))
-        await _run(command, variables, reactor, cause, report)
+    variables = defaults | inherited | settings | {"NO_COLOR": "1"}
+    for name in ("VIRTUAL_ENV", "UV_FROZEN", *(_INDEXES if wants.names_default_index else ())):
+        variables.pop(name, None)
+    # uv takes a lock for out of date unless it is given the indexes that the lock names.
+    if wants.indexes:
+        extra = [*wants.indexes, *variables.get("UV_EXTRA_INDEX_URL", "").split()]
+        variables["UV_EXTRA_INDEX_URL"] = " ".join(extra)  # They rank below the project's own.
+    return list(dict.fromkeys(flags + wants.flags)), variables
 
 
 async def _run(

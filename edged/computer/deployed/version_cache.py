@@ -1,6 +1,6 @@
 """Fetches, unpacks and installs versions on a computer's disk, and removes unused ones."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from twisted.internet.defer import DeferredLock
 from twisted.internet.threads import deferToThread
 
-from edged.computer.deployed.installing import install
+from edged.computer.deployed.installing import CACHE, install
 from edged.deployment.archive import MAX_ARCHIVE, inspect, unpack
 from edged.deployment.blobs import SHOWN, Blobs
 from edged.deployment.disk import Disk
@@ -42,7 +42,6 @@ class VersionCache:
         self._blobs = Blobs(disk)
         self._versions = disk.folder / "versions"
         self._environments = disk.folder / "environments"
-        self._cache = disk.folder / "cache"
         self._ready: dict[str, Version] = {}
         self._making = Locks()
         self._collecting = DeferredLock()
@@ -74,9 +73,10 @@ class VersionCache:
         if not await deferToThread((self._versions / digest).exists):
             report(f"fetching {digest[:SHOWN]}")
             await self._fetch(digest, MAX_ARCHIVE, report)
-            for large, size in (await deferToThread(inspect, archive)).large.items():
+            contents = await deferToThread(inspect, archive)
+            for large, size in contents.large.items():
                 await self._fetch(large, size, report)
-            await uninterrupted(self._unpack(digest))
+            await uninterrupted(self._unpack(digest, contents.lambdas.keys()))
         version = await deferToThread(self._read, digest)
         async with self._making.hold([version.wants.key]):
             if not await deferToThread((version.environment / "bin" / "python").exists):
@@ -90,13 +90,16 @@ class VersionCache:
                     raise EdgedError("the controller is not connected")
                 await self._blobs.fetch(self.channel, digest, limit, report)
 
-    async def _unpack(self, digest: str) -> None:
+    async def _unpack(self, digest: str, names: Set[str]) -> None:
+        related = (v.folder for v in reversed(self._ready.values()) if names & v.lambdas.keys())
+        earlier = next(related, None)
+
         def work() -> None:
             draft = self._disk.draft()
             try:
                 draft.mkdir()
-                unpack(self._blobs.path(digest), draft, self._blobs)
-                self._disk.publish(draft, self._versions / digest)
+                shared = unpack(self._blobs.path(digest), draft, self._blobs, earlier)
+                self._disk.publish(draft, self._versions / digest, shared)
             finally:
                 self._disk.discard(draft)
 
@@ -114,7 +117,7 @@ class VersionCache:
             report(f"installing {version.wants.file}")
         draft = await deferToThread(self._disk.draft)
         try:
-            await install(version.wants, version.folder, draft, self._cache, self._reactor, report)
+            await install(version.wants, version.folder, draft, self._disk, self._reactor, report)
             await deferToThread(self._disk.discard, version.environment)  # Its Python is gone.
             await deferToThread(self._disk.publish, draft, version.environment)
         finally:
@@ -129,8 +132,10 @@ class VersionCache:
             ]
             self._disk.keep_only(self._blobs.folder, linked)
             keys = {self._key(path.name) for path in self._versions.glob("*")}
-            if self._disk.keep_only(self._environments, keys):
-                self._disk.discard(self._cache)  # The others keep their files.
+            unused = {path.name.partition("-")[0] for path in self._environments.glob("*")}
+            self._disk.keep_only(self._environments, keys)
+            if unused - {key.partition("-")[0] for key in keys}:
+                self._disk.discard(self._disk.folder / CACHE)  # The others keep their files.
 
         await deferToThread(work)
 

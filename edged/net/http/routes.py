@@ -80,7 +80,9 @@ class Routes:
         if takes_requests is None:
             if self._daemon.server.role == "controller":
                 raise Refusal(Code.UNKNOWN_LAMBDA, "this is the controller: call a dispatcher")
-            if found := self._lambda_above(path):
+            if path.endswith(b"/") and self._daemon.takes_requests(name[:-1]) is False:
+                takes_requests, call.name = False, name[:-1]
+            elif found := self._lambda_above(path):
                 takes_requests, (call.name, prefix) = True, found
         for header, key in _OPTION_HEADERS.items():
             if header in headers:
