@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 _LATE = ["asyncio", "inspect", "json", "traceback", "urllib.parse"]
 _LATE += ["edged.worker.overlapping", "edged.worker.serial"]
 _LATE += ["annotationlib"] if sys.version_info >= (3, 14) else []
+_RESERVED = {"asyncio", "json"}  # These import themselves again while they run.
 
 _kept: dict[str, Any] = {}
 
@@ -31,10 +32,13 @@ def use_path(path: list[str]) -> None:
     standard = getattr(sys, "stdlib_module_names", None) or _modules_in(library)
     if hidden := own.intersection(standard):
         loaded = set(sys.modules)
+        filter_lazy = getattr(sys, "set_lazy_imports_filter", lambda _: None)  # Python 3.15.
+        filter_lazy(lambda *_: False)
         for name in _LATE:
             module(name)
+        filter_lazy(None)
         for name in set(sys.modules) - loaded:
-            if name.partition(".")[0] in hidden:  # The user's code still gets the user's module.
+            if name.partition(".")[0] in hidden - _RESERVED:  # The user's code gets the user's.
                 del sys.modules[name]
     sys.path[:] = path
 

@@ -37,6 +37,7 @@ class Shadowing(TestCase):
             answer = await call(pool, b"{}", http=http)
             self.assertEqual(answer.code, Code.FAILED)
             self.assertIn("raised KeyError", answer.message)
+            self.assertEqual((await call(pool, b"{", http=http)).code, Code.BAD_INPUT)
 
     def test_a_script_from_windows_is_named_as_the_cause(self):
         script = scratch_folder(self) / "run.sh"
