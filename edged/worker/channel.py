@@ -61,18 +61,23 @@ class Channel:
 
 def trace(error: BaseException) -> bytes:
     """The error's own text, a zero byte, and its traceback from the function's first frame on."""
+    text: bytes = standard.run(_trace, error)
+    return text
+
+
+def _trace(error: BaseException) -> bytes:
+    import importlib
+    import traceback
+
     frames = error.__traceback__
     machinery = (
         os.path.dirname(__file__),
-        standard.module("importlib").__file__,
+        importlib.__file__,
         "<frozen importlib",
     )
     while frames and frames.tb_frame.f_code.co_filename.startswith(machinery):
         frames = frames.tb_next
-    try:
-        lines = "".join(standard.module("traceback").format_exception(type(error), error, frames))
-    except BaseException:  # It imports late too, and may have met a module of the user's.
-        lines = f"{type(error).__name__}\n"
+    lines = "".join(traceback.format_exception(type(error), error, frames))
     try:
         text = str(error).replace("\0", " ")
     except Exception:

@@ -76,7 +76,7 @@ def load(target: str, arguments: Sequence[str] | None) -> tuple[Callable[..., An
         function = function(*arguments)
     inner = _inner(function)
     is_async = isinstance(inner, FunctionType) and bool(inner.__code__.co_flags & _ASYNC_FLAGS)
-    return function, _names_request(_annotation(target, function), inner), is_async
+    return function, _names_request(standard.run(_annotation, target, function), inner), is_async
 
 
 def _inner(function: Any) -> Any:
@@ -97,10 +97,11 @@ def _annotation(target: str, function: Any) -> object:
         code = function.__code__
         if code.co_argcount == 1 and not code.co_kwonlyargcount and sys.version_info < (3, 14):
             return function.__annotations__.get(code.co_varnames[0])  # Spares importing `inspect`.
-    inspect = standard.module("inspect")
+    import inspect
+
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # Annotations are evaluated only now, and may name anything.
-        options["annotation_format"] = standard.module("annotationlib").Format.STRING
+        options["annotation_format"] = importlib.import_module("annotationlib").Format.STRING
     try:
         inspect.signature(function, follow_wrapped=False, **options).bind(b"")
         parameters = inspect.signature(function, **options).parameters

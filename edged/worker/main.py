@@ -25,7 +25,8 @@ def main(path: list[str], calls: int, answers: int, shared: int) -> None:
     except EdgedError as error:
         channel.send(pipe.FAILED, 0, str(error)[:1000].encode(errors="replace"))
     except BaseException as error:
-        summary = "".join(standard.module("traceback").format_exception_only(type(error), error))
+        traceback = standard.run(standard.module, "traceback")
+        summary = "".join(standard.run(traceback.format_exception_only, type(error), error))
         cause = f"cannot load {setup['target']}: {summary}"[:1000]
         channel.send(pipe.FAILED, 0, cause.encode(errors="replace"), trace(error))
     else:

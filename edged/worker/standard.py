@@ -7,14 +7,15 @@ import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
 
-# All that the worker imports late. Its own modules import the rest.
-_LATE = ["asyncio", "inspect", "json", "traceback", "urllib.parse"]
-_LATE += ["edged.worker.overlapping", "edged.worker.serial"]
-_LATE += ["annotationlib"] if sys.version_info >= (3, 14) else []
+# What calls may need. `run` would be too slow for each call.
+_LATE = ["asyncio", "json", "urllib.parse", "edged.worker.overlapping", "edged.worker.serial"]
 _RESERVED = {"asyncio", "json"}  # These import themselves again while they run.
 
+_path: list[str] = []  # With the standard library first.
+_hidden: set[str] = set()  # The standard names that the user's code has modules for.
 _kept: dict[str, Any] = {}
 
 
@@ -29,18 +30,36 @@ def use_path(path: list[str]) -> None:
     """Make it Python's path. Where it hides a standard module, import what we need beforehand."""
     library = os.path.dirname(os.__file__)
     own = set().union(*map(_modules_in, path[: path.index(library) if library in path else 0]))
-    standard = getattr(sys, "stdlib_module_names", None) or _modules_in(library)
-    if hidden := own.intersection(standard):
-        loaded = set(sys.modules)
+    hidden = own.intersection(getattr(sys, "stdlib_module_names", None) or _modules_in(library))
+    _path[:], sys.path[:] = sys.path, path
+    _hidden.update(hidden.difference(sys.modules))
+    if _hidden:
         filter_lazy = getattr(sys, "set_lazy_imports_filter", lambda _: None)  # Python 3.15.
         filter_lazy(lambda *_: False)
-        for name in _LATE:
-            module(name)
+        run(lambda: list(map(module, _LATE)))
         filter_lazy(None)
-        for name in set(sys.modules) - loaded:
-            if name.partition(".")[0] in hidden - _RESERVED:  # The user's code gets the user's.
-                del sys.modules[name]
-    sys.path[:] = path
+
+
+def run(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it with the user's modules out of the way, for standard code that imports as it goes."""
+    if not _hidden:
+        return function(*arguments)
+    users, path = _swap(_kept), sys.path[:]
+    sys.path[:] = _path
+    try:
+        return function(*arguments)
+    finally:
+        _kept.update(_swap(users))
+        sys.path[:] = path
+
+
+def _swap(modules: dict[str, Any]) -> dict[str, Any]:
+    """Put these in place of the loaded modules that have hidden names, and return those."""
+    roots = _hidden - _RESERVED
+    loaded = [name for name in list(sys.modules) if name.partition(".")[0] in roots]
+    former = {name: sys.modules.pop(name) for name in loaded}
+    sys.modules.update(modules)
+    return former
 
 
 def _modules_in(folder: str) -> set[str]:

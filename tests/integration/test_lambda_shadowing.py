@@ -28,8 +28,11 @@ class Shadowing(TestCase):
             files |= {f"{place}token.py": "MINE = 7", "app.py": APP}
             config = python(extra="workers = 1").replace("app:f", f"app:{function}")
             folder = write(scratch_folder(self), files | {"c.toml": config})
+            lines = []
             variables = {"PYTHONPATH": str(folder / "src")}
-            pool = made(self, folder / "c.toml", folder=folder, variables=variables)
+            pool = made(
+                self, folder / "c.toml", folder=folder, variables=variables, on_line=lines.append
+            )
             await pool.start()
             http = Http(b"POST", b"?q=%41")
             answer = await call(pool, b'{"say": 1}', http=http)
@@ -37,6 +40,7 @@ class Shadowing(TestCase):
             answer = await call(pool, b"{}", http=http)
             self.assertEqual(answer.code, Code.FAILED)
             self.assertIn("raised KeyError", answer.message)
+            self.assertIn('request.json()["say"]', "".join(lines))
             self.assertEqual((await call(pool, b"{", http=http)).code, Code.BAD_INPUT)
 
     def test_a_script_from_windows_is_named_as_the_cause(self):
