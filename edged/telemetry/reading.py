@@ -11,23 +11,22 @@ from edged.telemetry.database import COLUMNS, open_for_reading
 
 STATE = Path(".edged")  # The default folder of `edged up`.
 
-_REPEATED = "(SELECT call_id FROM dispatches WHERE attempt > 1)"
 # For each table that can tell of calls, what gives the columns of `calls` and a rising position.
-CALLS = {
+_CALLS = {
     "calls": [f"SELECT {', '.join(COLUMNS['calls'])}, rowid AS position FROM calls"],
     "dispatches": [
-        f"""SELECT time, call_id, NULL AS client, lambda_name, input_size, code, delay,
+        """SELECT time, call_id, NULL AS client, lambda_name, input_size, code, delay,
         computer AS responder, NULL AS workload, NULL AS job_id, rowid AS position
-        FROM dispatches WHERE call_id NOT IN {_REPEATED}""",
-        # A call ends as its OK attempt did, or else as its last. SQLite takes the columns that are
-        # not aggregated from the row of the only max(), and so the start needs a window.
-        f"""SELECT first AS time, call_id, NULL AS client, lambda_name, input_size, code,
+        FROM dispatches WHERE attempt = 1 AND (code = 'OK' OR call_id NOT IN repeated)""",
+        # The others end as their OK attempt did, or else as their last. SQLite takes the plain
+        # columns from the row of the only max(), and so the start needs a window.
+        """SELECT first AS time, call_id, NULL AS client, lambda_name, input_size, code,
         time - first + delay AS delay, computer AS responder, NULL AS workload, NULL AS job_id,
         first AS position FROM (
             SELECT *, max(attempt + 1e6 * (code = 'OK')) FROM (
                 SELECT *, min(time) OVER (PARTITION BY call_id) AS first
-                FROM dispatches WHERE call_id IN {_REPEATED}
-            ) GROUP BY call_id
+                FROM dispatches WHERE attempt > 1 OR (code != 'OK' AND call_id IN repeated)
+            ) GROUP BY call_id HAVING sum(attempt = 1)
         )""",
     ],
     "executions": [
@@ -82,10 +81,20 @@ def open_joined(paths: Iterable[StrPath]) -> Iterator[sqlite3.Connection]:
 
 def nearest_table(connections: list[sqlite3.Connection]) -> str:
     """Of those with rows, the one that is nearest to what callers saw."""
-    for table in CALLS:
+    for table in _CALLS:
         if any(each.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone() for each in connections):
             return table
     return "calls"
+
+
+def select_calls(connection: sqlite3.Connection, table: str) -> list[str]:
+    """Queries that together give one row for each call of which the table tells."""
+    if table == "dispatches":
+        connection.execute("CREATE TEMP TABLE repeated (call_id INTEGER PRIMARY KEY)")
+        connection.execute(
+            "INSERT OR IGNORE INTO repeated SELECT call_id FROM dispatches WHERE attempt > 1"
+        )
+    return _CALLS[table]
 
 
 def replace_table(connection: sqlite3.Connection, table: str, selections: list[str]) -> None:

@@ -13,6 +13,7 @@ MIN_SIZE = 1_000_000
 _TABLES = ("calls", "dispatches", "executions", "loads", "events", "warmth")
 _SCAN = 50_000  # Rows looked at in one batch: there is no index on time.
 _SHARE_FREED = 0.02
+_SLACK = 1.25  # A file passes its limit by one batch of rows.
 _ADVICE = "write a size (500MB) or an age (7d)"
 
 
@@ -44,7 +45,7 @@ class Retention:
         return f"{self.size / 1e6:g} MB" if self.size < math.inf else f"{self.age / 3600:g} hours"
 
     def apply(self, connection: sqlite3.Connection, wall: WallTime) -> None:
-        """SQLite reuses the freed pages. It does not shrink a file that is already larger."""
+        """SQLite reuses the freed pages. Only `shrink` makes the file smaller."""
         if self.age < math.inf:
             start, end = wall.last(self.age)
             for table in _TABLES:
@@ -60,6 +61,16 @@ class Retention:
                 deleted += _delete_first(connection, table, int((rows or 0) * _SHARE_FREED))
             if not deleted:
                 return
+
+    def shrink(self, connection: sqlite3.Connection) -> None:
+        """Give back the space of a file that grew under a larger limit. Call it after `apply`."""
+        (size,) = connection.execute(
+            "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        ).fetchone()
+        if size > _SLACK * self.size:
+            with suppress(sqlite3.OperationalError):  # It needs free space and no other writer.
+                connection.execute("VACUUM")
+                connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def _delete_first(

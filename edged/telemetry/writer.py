@@ -113,6 +113,8 @@ class Writer:
                 database.insert(connection, table, values)
             if self._retention is not None:
                 self._retention.apply(connection, self._wall)
+        if self._retention is not None and not self.written:
+            self._retention.shrink(connection)
         for table, values in batches.items():
             del self._waiting[table][: len(values)]
             self.written += len(values) // database.WIDTHS[table]

@@ -138,6 +138,12 @@ class Telemetry(SynchronousTestCase):
         self.assertLess(self.path.stat().st_size, 1_300_000)
         self.assertEqual(self.sql("SELECT min(time), max(time) FROM events"), [(15, 19)])
 
+    def test_a_lower_limit_shrinks_the_file(self):
+        self.write([(1.0, "n", "join", "x" * 200)] * 20_000)
+        self.assertGreater(self.path.stat().st_size, 4e6)
+        self.write([(2.0, "n", "join", "last")], Retention.parse("1MB"))
+        self.assertTrue(0.9e6 < self.path.stat().st_size <= 1e6)
+
     def test_retention_needs_a_unit_that_leaves_no_doubt(self):
         for text in ("100", "5 kB", "soon", "500M", "0d", "500Mb", "-1d"):
             self.assertRaises(EdgedError, Retention.parse, text)

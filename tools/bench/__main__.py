@@ -18,6 +18,7 @@ from tools.bench import (
     placement,
     policies,
     release,
+    scale,
     streams,
     tail,
 )
@@ -42,6 +43,7 @@ _ALL: list[Callable[[Plan], None]] = [
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
     hedging.hedging,
+    *(scale.scale_deploys, scale.scale_records),
     *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, report),
 ]
 BENCHMARKS = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in _ALL}

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from edged.files.output import printable, to_json
-from edged.telemetry.reading import CALLS, STATE, files_in, nearest_table, open_joined
+from edged.telemetry.reading import STATE, files_in, nearest_table, open_joined, select_calls
 
 _KEYS = ("time", "id", "lambda", "status", "delay", "computer")
 _COLUMNS = "time, CAST(call_id AS TEXT), lambda_name, code, delay, responder"
@@ -54,11 +54,11 @@ def _find(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     values = {"name": printable(arguments.name or ""), "limit": arguments.limit}
     with ExitStack() as stack:
         files = [stack.enter_context(open_joined([f])) for f in files_in(arguments.db or [STATE])]
-        selections = CALLS[nearest_table(files)]
+        table = nearest_table(files)
         calls = [
             dict(zip(_KEYS, row, strict=True))
             for file in files
-            for selection in selections
+            for selection in select_calls(file, table)
             for row in file.execute(f"SELECT {_COLUMNS} FROM ({selection}) {rest}", values)
         ]
     calls.sort(key=lambda call: -(call["delay" if arguments.slowest else "time"] or 0))

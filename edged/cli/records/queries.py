@@ -8,7 +8,7 @@ from importlib import resources
 from edged.errors import EdgedError
 from edged.files.output import spreadsheet_text
 from edged.files.settings import suggestion
-from edged.telemetry.reading import CALLS, STATE, nearest_table, open_joined, replace_table
+from edged.telemetry.reading import STATE, nearest_table, open_joined, replace_table, select_calls
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     with open_joined(arguments.databases or [STATE]) as connection:
         # If no client has recorded, the daemons' rows stand in.
         if (table := nearest_table([connection])) != "calls":
-            replace_table(connection, "calls", CALLS[table])
+            replace_table(connection, "calls", select_calls(connection, table))
         rows = connection.execute(queries[name])
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(column[0] for column in rows.description)
