@@ -82,7 +82,8 @@ class DeployApi:
         if self._tokens.deploy:
             raise EdgedError(
                 "this needs the deploy token, which neither the clients' nor the nodes' replaces:"
-                f" give --deploy-token-file, or set {DEPLOY_TOKEN_VARIABLE}"
+                f" give --deploy-token-file, or set {DEPLOY_TOKEN_VARIABLE}; `edged up` keeps its"
+                " own in deploy.token in its state folder"
             )
         if self._tokens.required or any(host.guarded for host in self._deployer.hosts.values()):
             raise EdgedError(

@@ -90,7 +90,7 @@ def _deploys(plan: Plan, factor: int) -> Figures:
         times = [machine.deploy(["one"], f"v{n}", requirement(n)) for n in range(10 * factor)]
         figures["one of the last five versions, s"] = spread(times[-5:], 2)
         time.sleep(1)  # For the last collection.
-        for kind in ("versions", "environments"):
+        for kind in ("blobs", "versions", "environments"):
             figures[f"{kind} on disk"] = str(len(list(machine.state.glob(f"*/*/{kind}/*"))))
         figures["the daemons, MB"] = machine.megabytes()
         figures["edged list, s"] = machine.time(plan, "list")

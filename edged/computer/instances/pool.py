@@ -5,6 +5,7 @@ computer's file has a fixed number of them. For a deployed one, a `Scaler` decid
 """
 
 import math
+import shlex
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
@@ -400,7 +401,8 @@ class InstancePool(Runner):
         self._last_failure, self.resident.order = cause, None
         if not self.warm:
             self.recovering = not self.instances
-            where = "`edged logs` shows why" if self.spec.on_line else "the computer's log says why"
+            logs = f"`edged logs {shlex.quote(self.offer.name)}` shows why"
+            where = logs if self.spec.on_line else "the computer's log says why"
             self._set_problem(f"{self.offer.name} cannot start: {where if private else cause}")
 
     def _pause_starts(self, at_once: bool = False) -> None:

@@ -97,5 +97,5 @@ def _foreign(length: int) -> str:
     if start.startswith(b"\x16\x03"):
         return "TLS came to a port that has none"
     if start in (b"GET ", b"POST", b"HEAD", b"PUT "):
-        return "HTTP came to the port of --listen, not of --http"
+        return "HTTP came to the wire protocol's port, not that of --http"
     return ""

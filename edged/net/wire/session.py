@@ -17,7 +17,7 @@ from edged.net.wire.payload import peek_id
 from edged.system.clock import Cancellable
 
 _BATCH = 64  # Frames of one client in a turn of the reactor.
-_NEEDS_TOKEN = "this daemon needs a token"
+_NEEDS_TOKEN = "this daemon needs a token: set EDGED_TOKEN, or give a command --token-file"
 
 
 class Host(Front["Session"]):
