@@ -9,22 +9,21 @@ from edged.files import units
 
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "databases",
         metavar="DB",
         nargs="+",
         help="a run's results.db or folder, daemons' and clients' files, or for report a campaign",
     )
-    parser.add_argument(
-        "--by", choices=GROUPINGS, default="lambda", help="how to group calls (default: lambda)"
-    )
-    parser.add_argument(
+    add("--by", choices=GROUPINGS, default="lambda", help="how to group calls (default: lambda)")
+    add(
         "--warm-up",
         metavar="TIME",
         help="how much to leave out at the start, such as 5 or '2 min' (default: the scenario's)",
     )
-    parser.add_argument("--workload", metavar="NAME", help="keep this workload's calls alone")
-    parser.add_argument(
+    add("--workload", metavar="NAME", help="keep this workload's calls alone")
+    add(
         "--seen-by",
         choices=SOURCES,
         help="whose delays to use (default: the first of these that recorded any)",

@@ -37,6 +37,16 @@ class Attempt:
         seconds: float | None = (self._sent if self.dispatch else self._ran)("first_byte")
         return seconds
 
+    def delay_before(self, later: "Attempt") -> float:
+        """The part of its delay that came before `later` was sent, since a hedge overlaps it."""
+        if (
+            self.code != "CANCELLED"
+            or not self.dispatch
+            or self._sent("node") != later._sent("node")
+        ):
+            return self.delay
+        return min(self.delay, float(later._sent("time") - self._sent("time")))
+
     def parts(self) -> dict[str, float | None]:
         """Seconds. The computer's time is split further where its own row is there."""
         there = self._sent("processing_time")
@@ -80,8 +90,11 @@ class CallTrace:
         """Where the time went, in parts that add up to the longest delay that was recorded."""
         if not self.attempts:
             return {}
+        # An attempt that is cancelled after the answer is a hedge that lost.
         *earlier, last = self.attempts
-        shares = {"earlier attempts": sum(attempt.delay for attempt in earlier)}
+        while earlier and last.code == "CANCELLED" and any(each.code == "OK" for each in earlier):
+            last = earlier.pop()
+        shares = {"earlier attempts": sum(attempt.delay_before(last) for attempt in earlier)}
         parts = last.parts()
         if last.dispatch is not None and parts["network"] is None:
             parts = {"last attempt": last.delay}

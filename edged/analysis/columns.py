@@ -1,7 +1,7 @@
 """Reads millions of SQLite rows into NumPy arrays.
 
 Fetching rows makes a Python object of every value. It is three times quicker to have SQLite join
-a stretch of one column into a string, and to parse that in one step.
+a batch of one column into a string, and to parse that in one step.
 """
 
 import itertools
@@ -75,7 +75,7 @@ class Selection:
     where: str
     parameters: Mapping[str, object]
 
-    def stretches(
+    def batches(
         self,
         connections: Iterable[sqlite3.Connection],
         columns: Mapping[str, Column],
@@ -111,8 +111,8 @@ class Selection:
         sample: int | None = None,
     ) -> dict[str, Array]:
         result = Columns({name: column.parse("").dtype for name, column in columns.items()})
-        for stretch in self.stretches(connections, columns, sample):
-            result.extend(stretch)
+        for batch in self.batches(connections, columns, sample):
+            result.extend(batch)
         return result.arrays()
 
 

@@ -84,6 +84,23 @@ def read_answers(records: Records, by: str | None, workload: str | None) -> Answ
     return _DelayReader(records, by, workload).read()
 
 
+def _not_superseded(period: Period, table: str) -> str:
+    """Leaves out attempts that were cancelled because another one succeeded, as a hedge's are."""
+    cancelled = f"SELECT call_id FROM {table} WHERE code = 'CANCELLED'"
+    if table == "calls" or not (ids := period.query(cancelled)):
+        return "1"
+
+    def store(ids: list[tuple[int, ...]]) -> None:
+        for connection in period.connections:
+            connection.execute("DROP TABLE IF EXISTS temp.ids")
+            connection.execute("CREATE TEMP TABLE ids (id INTEGER PRIMARY KEY)")
+            connection.executemany("INSERT OR IGNORE INTO ids VALUES (?)", ids)
+
+    store(ids)
+    store(period.query(f"SELECT call_id FROM {table} WHERE code = 'OK' AND call_id IN ids"))
+    return "NOT (code = 'CANCELLED' AND call_id IN ids)"
+
+
 class _DelayReader:
     def __init__(self, records: Records, by: str | None, workload: str | None) -> None:
         self._records, self._by, self._workload = records, by, workload
@@ -106,17 +123,16 @@ class _DelayReader:
         if chained:
             columns["alone"] = integers("job_id IS NULL", np.int8)
         for period in self._records.periods:
-            rows = period.select(
-                source.table, "time >= :start", *self._filter, workload=self._workload
-            )
+            wanted = "time >= :start", *self._filter, _not_superseded(period, source.table)
+            rows = period.select(source.table, *wanted, workload=self._workload)
             columns["slot"] = slot_column(self._records, period)
-            for stretch in rows.stretches(period.connections, columns):
-                calls.extend(stretch)
-                failed = np.isnan(stretch["delay"])
-                answered_by.update(outcomes.count(stretch["outcome"][~failed]))
-                failures.update(outcomes.count(stretch["outcome"][failed]))
+            for batch in rows.batches(period.connections, columns):
+                calls.extend(batch)
+                failed = np.isnan(batch["delay"])
+                answered_by.update(outcomes.count(batch["outcome"][~failed]))
+                failures.update(outcomes.count(batch["outcome"][failed]))
                 if chained:
-                    jobs.extend({name: stretch[name][stretch["alone"] == 1] for name in types})
+                    jobs.extend({name: batch[name][batch["alone"] == 1] for name in types})
         of_calls = self._break_down(calls)
         of_jobs = self._break_down(jobs) if chained else of_calls
         timeline = timeline_of(self._records, calls.arrays()["slot"], calls.arrays()["delay"])

@@ -96,11 +96,11 @@ class _EstimateReader:
     ) -> dict[str, Array]:
         result = Columns(dict.fromkeys(columns, np.float64) | ({"group": np.int32} if by else {}))
         for period in self._records.periods:
-            for stretch in self._stretches(period, columns, by, sample):
-                result.extend(stretch)
+            for batch in self._batches(period, columns, by, sample):
+                result.extend(batch)
         return result.arrays()
 
-    def _stretches(
+    def _batches(
         self, period: Period, columns: dict[str, Column], by: str | None, sample: int | None
     ) -> Iterator[dict[str, Array]]:
         rows = period.select("dispatches", _ESTIMATED, "time >= :start", "code = 'OK'")
@@ -109,18 +109,18 @@ class _EstimateReader:
             columns = columns | {"group": self._groups.column(own_label)}
         by_caller = None if own_label else by
         if by_caller is None and self._workload is None:
-            yield from rows.stretches(period.connections, columns, sample)
+            yield from rows.batches(period.connections, columns, sample)
             return
         call_ids, groups = self._calls(period, by_caller)
         columns = columns | {"call": integers("call_id")}
-        for stretch in rows.stretches(period.connections, columns, sample):
-            positions = np.searchsorted(call_ids[:-1], stretch["call"])
-            found = call_ids[positions] == stretch["call"]
+        for batch in rows.batches(period.connections, columns, sample):
+            positions = np.searchsorted(call_ids[:-1], batch["call"])
+            found = call_ids[positions] == batch["call"]
             if by_caller:
-                stretch["group"] = np.where(found, groups[positions], -1)
+                batch["group"] = np.where(found, groups[positions], -1)
             if self._workload is not None:
-                stretch = {name: values[found] for name, values in stretch.items()}
-            yield stretch
+                batch = {name: values[found] for name, values in batch.items()}
+            yield batch
 
     def _calls(self, period: Period, by: str | None) -> tuple[Array, Array]:
         """The sorted identifiers of the calls, and their groups, each with a last dummy.

@@ -89,7 +89,7 @@ def new_figure(
     return figure, axes
 
 
-def line_look(index: int) -> dict[str, Any]:
+def line_style(index: int) -> dict[str, Any]:
     """Of the series with this number."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
@@ -100,12 +100,12 @@ def line_look(index: int) -> dict[str, Any]:
     }
 
 
-def curve_look(index: int) -> dict[str, Any]:
+def curve_style(index: int) -> dict[str, Any]:
     """For a line of many points: a few markers, out of step with those of the other lines."""
-    return line_look(index) | {"markevery": (0.02 + index * 0.047 % 0.16, 0.16)}
+    return line_style(index) | {"markevery": (0.02 + index * 0.047 % 0.16, 0.16)}
 
 
-def bar_look(index: int) -> dict[str, Any]:
+def bar_style(index: int) -> dict[str, Any]:
     colour, hatch = _BARS[index % len(_BARS)]
     return {"color": colour, "hatch": hatch, "edgecolor": "black", "linewidth": 0.5}
 

@@ -14,8 +14,8 @@ from edged.analysis.columns import Array
 from edged.analysis.delays import Delays
 from edged.analysis.figures import (
     add_legend,
-    bar_look,
-    curve_look,
+    bar_style,
+    curve_style,
     label,
     new_figure,
     plain_log_ticks,
@@ -64,19 +64,19 @@ def distributions(
         return None
     shown = sorted(answered, key=lambda name: -curves[name][2])[:_MOST_LINES]
     figure, (body, tail) = new_figure(2, height=1.7)
-    # One that failed wholly stays, or the others would take its look from one figure to the next.
+    # One that failed wholly stays, or the others would take its style from one figure to the next.
     listed = curves if len(curves) <= _MOST_LINES else sorted(shown, key=answered.index)
     for index, name in enumerate(listed):
         if name not in answered:
-            body.plot([], [], label=f"{label(name)} (none OK)", **curve_look(index))
+            body.plot([], [], label=f"{label(name)} (none OK)", **curve_style(index))
             continue
         delays, shares, count = curves[name]
-        milliseconds, look = np.maximum(delays, 1e-6) * 1e3, curve_look(index)
+        milliseconds, style = np.maximum(delays, 1e-6) * 1e3, curve_style(index)
         from_zero = np.append(milliseconds[0], milliseconds), np.append(0, shares)
         steps = count < 100  # More steps than that only break up the dashes.
-        body.plot(*from_zero, drawstyle="steps-post" if steps else None, label=label(name), **look)
+        body.plot(*from_zero, drawstyle="steps-post" if steps else None, label=label(name), **style)
         tail.plot(
-            milliseconds, 1 - shares + 1 / count, drawstyle="steps" if steps else None, **look
+            milliseconds, 1 - shares + 1 / count, drawstyle="steps" if steps else None, **style
         )
     body.set(ylabel=f"{of} within it", ylim=(0, 1.02))
     body.yaxis.set_major_formatter(PercentFormatter(1))
@@ -99,9 +99,9 @@ def delay_over_time(summary: Summary) -> Figure | None:
     failures = bool(summary.total.calls.failed)
     figure, panels = new_figure(1 + failures, height=1.5 if failures else 2.2)
     for index, (name, delays) in enumerate({"median": timeline.p50, "p99": timeline.p99}.items()):
-        look = curve_look(index)
-        look.update(markevery=1, markersize=1.6)
-        panels[0].plot(timeline.times, delays * 1e3, label=name, **look)
+        style = curve_style(index)
+        style.update(markevery=1, markersize=1.6)
+        panels[0].plot(timeline.times, delays * 1e3, label=name, **style)
     panels[0].set(ylabel="delay (ms)")
     if (total := summary.total.calls).p50 > 0 and np.nanmax(timeline.p99) > 10 * total.p50:
         panels[0].set_yscale("log")
@@ -174,7 +174,7 @@ def computer_shares(summary: Summary) -> Figure | None:
         bars.append((f"{len(rest):,} others", math.fsum(share for _, share in rest)))
     names, shares = zip(*bars, strict=True)
     figure, (panel,) = new_figure(height=0.6 + 0.17 * len(bars))
-    drawn = panel.barh(range(len(bars)), shares, tick_label=names, **bar_look(0))
+    drawn = panel.barh(range(len(bars)), shares, tick_label=names, **bar_style(0))
     panel.bar_label(drawn, [f"{share:.1%}" for share in shares], padding=3, fontsize=7)
     panel.set(xlabel="share of the OK calls", xlim=(0, 1.25 * max(shares)))
     panel.locator_params(axis="x", nbins=4)

@@ -17,7 +17,7 @@ from edged.analysis.figures import (
     add_legend,
     add_title,
     label,
-    line_look,
+    line_style,
     new_figure,
     plain_log_ticks,
     styled,
@@ -80,10 +80,10 @@ def _against(study: Study, metric: str, factor: str, series: str) -> Figure:
     every: list[Interval] = []
     for index, name in enumerate(names):
         means = [shown_mean(study, metric, {factor: levels[n], series: name}) for n in order]
-        look = line_look(index) | ({"linestyle": ""} if numbers is None else {})
+        style = line_style(index) | ({"linestyle": ""} if numbers is None else {})
         # A little apart, so that no interval hides another.
         shift = gap * (0.6 if numbers is None else 0.07) * ((index + 0.5) / len(names) - 0.5)
-        _draw_intervals(panel, places[order] + shift, means, look | {"label": label(name)})
+        _draw_intervals(panel, places[order] + shift, means, style | {"label": label(name)})
         every += means
     _fit_scale(panel, "y", every)
     step = math.ceil(len(levels) / 12)
@@ -136,8 +136,8 @@ def _ratio_figure(names: list[str], ratios: list[Interval], metric: str, baselin
 
 def _rows(names: Sequence[str], intervals: Sequence[Interval]) -> tuple[Figure, Axes]:
     figure, (panel,) = new_figure(height=0.65 + 0.17 * len(names))
-    look = line_look(0) | {"linestyle": ""}
-    _draw_intervals(panel, np.arange(len(names)), intervals, look, upright=False)
+    style = line_style(0) | {"linestyle": ""}
+    _draw_intervals(panel, np.arange(len(names)), intervals, style, upright=False)
     panel.set_yticks(range(len(names)), [label(name) for name in names])
     panel.set_ylim(len(names) - 0.5, -0.5)
     return figure, panel
@@ -147,7 +147,7 @@ def _draw_intervals(
     panel: Axes,
     places: Array,
     intervals: Sequence[Interval],
-    look: dict[str, Any],
+    style: dict[str, Any],
     upright: bool = True,
 ) -> None:
     """An infinite one, which failed calls give, is marked at the edge."""
@@ -156,12 +156,12 @@ def _draw_intervals(
     data: dict[str, Any] = {"x": places, "y": values, "yerr": np.abs(reach)}
     if not upright:
         data = {"x": values, "y": places, "xerr": np.abs(reach)}
-    panel.errorbar(**data, **look, capsize=1.5, elinewidth=0.7, capthick=0.7)
+    panel.errorbar(**data, **style, capsize=1.5, elinewidth=0.7, capthick=0.7)
     for place, each in zip(places, intervals, strict=True):
         if math.isinf(each.value):
             at = (place, 0.97) if upright else (0.97, place)
             frame = panel.get_xaxis_transform() if upright else panel.get_yaxis_transform()
-            panel.plot(*at, transform=frame, **{k: look[k] for k in look if k != "label"})
+            panel.plot(*at, transform=frame, **{k: style[k] for k in style if k != "label"})
             offset = (0, 4) if upright else (4, -2)
             panel.annotate("\N{INFINITY}", at, offset, frame, "offset points", ha="center")
 

@@ -97,12 +97,12 @@ def _draw_nodes(
         loads = [summary.loads[node].mean if node in summary.loads else 0.0 for node in nodes]
         order = np.argsort(loads)  # The busiest on top.
         x, y = np.array([points[node] for node in nodes])[order].T
-        look: dict[str, Any] = {"marker": _MARKERS.get(kind, "."), "edgecolors": "black"}
+        style: dict[str, Any] = {"marker": _MARKERS.get(kind, "."), "edgecolors": "black"}
         area = size * (1 if kind == "computer" else 0.5)
         colours = shade.to_rgba(np.array(loads)[order])
         rim = min(0.5, size / 40)  # Or it would hide a small node's shade.
-        panel.scatter(x, y, area, colours, linewidths=rim, zorder=3 + (kind == "computer"), **look)
-        panel.scatter([], [], 20, "white", linewidths=0.5, label=kind, **look)
+        panel.scatter(x, y, area, colours, linewidths=rim, zorder=3 + (kind == "computer"), **style)
+        panel.scatter([], [], 20, "white", linewidths=0.5, label=kind, **style)
 
 
 def _draw_links(panel: Axes, summary: Summary, points: dict[str, Array]) -> None:
@@ -133,13 +133,13 @@ def _name_nodes(
     figure.draw_without_rendering()
     taken: list[Bbox] = []
     box = {"facecolor": "white", "linewidth": 0, "pad": 0.4, "alpha": 0.75}
-    look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 6.5, "bbox": box}
-    look |= {"textcoords": "offset points", "zorder": 5, "in_layout": False}
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 6.5, "bbox": box}
+    style |= {"textcoords": "offset points", "zorder": 5, "in_layout": False}
     for node in named[: _MOST_NAMES if len(points) < 200 else 6]:
         name = label(summary.places[node].label or node if node in summary.places else node)
         for side in (1, -1):
             rise = side * (size**0.5 / 2 + 5)
-            text = panel.annotate(name, tuple(points[node]), (0, rise), **look)
+            text = panel.annotate(name, tuple(points[node]), (0, rise), **style)
             edges = text.get_window_extent().padded(2)
             inwards = max(-edges.x0, 0) - max(edges.x1 - figure.bbox.x1, 0)
             text.set_position((inwards * 72 / figure.dpi, rise))

@@ -101,7 +101,7 @@ def read_warmth(records: Records) -> Warmth | None:
             computers[node].starts += 1
             warmth.total.starts += 1
         warmth.stays = list(_stays(period))
-        _weigh(warmth.stays, computers, warmth.total, records.duration or math.nan)
+        _add_memory(warmth.stays, computers, warmth.total, records.duration or math.nan)
     first = records.periods[0]
     warmth.span = first.start - first.origin, first.end - first.origin
     cold = first.query(_COLD)
@@ -125,7 +125,7 @@ def _stays(period: Period) -> Iterator[WarmPeriod]:
             since[node][name] = time, memory
 
 
-def _weigh(
+def _add_memory(
     stays: list[WarmPeriod], computers: dict[str, WarmStats], total: WarmStats, length: float
 ) -> None:
     steps = [(stay.begin, stay.memory, stay.computer) for stay in stays]

@@ -11,7 +11,7 @@ from edged.system import plugins
 # Imported only when asked for, so that `sim` needs neither a reactor nor Mininet.
 BACKENDS = {
     "sim": "edged.lab.sim.backend:SimBackend",
-    "local": "edged.lab.realtime.local:LocalBackend",
+    "local": "edged.lab.realtime.backend:RealTimeBackend",
     "mininet": "edged.lab.realtime.emulated:MininetBackend",
 }
 VIRTUAL = "sim"

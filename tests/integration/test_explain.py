@@ -37,7 +37,7 @@ class Explain(FolderTestCase):
         self.assertEqual((status, errors), (0, ""))
         return output
 
-    def test_three_databases_with_clocks_that_disagree_tell_one_story(self):
+    def test_three_databases_with_clocks_that_disagree_give_one_trace(self):
         sent = CALL | {"node": "gate"}
         second = {"time": 1.7e9 + 0.01, "attempt": 2, "computer": "big", "delay": 0.09}
         second |= {"processing_time": 0.08, "first_byte": 0.07}
@@ -54,6 +54,19 @@ class Explain(FolderTestCase):
             (trace,) = json.loads(self.explain(CALL["call_id"], file, "--json"))
             self.assertClose(sum(trace["time"].values()), total)
         self.assertIn("No dispatcher's", self.explain(CALL["call_id"], files[2]))
+
+    def test_a_hedged_call_takes_the_time_of_its_winner_and_is_no_failure(self):
+        first = CALL | {"node": "gate", "computer": "a", "delay": 0.1}
+        hedge = first | {"time": 1.7e9 + 0.0625, "attempt": 2, "computer": "b", "delay": 0.0375}
+        lost, won = {"code": "CANCELLED", "processing_time": None}, {"processing_time": 0.03}
+        abandoned = first | lost | {"call_id": 7}
+        for name, rows in (("a", [first | won, hedge | lost]), ("b", [first | lost, hedge | won])):
+            file = self.database(f"{name}.db", dispatches=[*rows, abandoned])
+            (trace,) = json.loads(self.explain(CALL["call_id"], file, "--json"))
+            self.assertClose(sum(trace["time"].values()), 0.1)
+            self.assertClose(trace["time"]["computer"], 0.03)
+            total = json.loads(self.edged("report", file, "--json")[1])["total"]
+            self.assertEqual((total["calls"], total["failed"]), (2, 1))
 
     def test_work_that_outlasted_its_caller_is_no_negative_time(self):
         gave_up = {"node": "gate", "computer": "big", "code": "DEADLINE_EXCEEDED", "delay": 1.0}

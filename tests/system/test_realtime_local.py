@@ -4,12 +4,12 @@ import itertools
 import os
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 from edged.client import BlockingClient, Unauthorized
 from edged.lab import Experiment, load_scenario
 from edged.lab.realtime.flags import dispatcher_flags, max_frame
-from edged.lab.realtime.host_load import Sample, load_reports
-from edged.lab.realtime.messages import Caveat
+from edged.lab.realtime.host_load import Sample, report_load
 from tests.support.realtime import RealTimeTestCase
 from tests.support.scenarios import SMALL, LabTestCase, column, query, small
 
@@ -135,8 +135,10 @@ class CheckTests(LabTestCase):
 
     def test_host_load_is_reported_only_when_it_is_high(self):
         def caveats(samples, late=0):
-            reports = load_reports(samples, 1000, late, 0.04)
-            return "".join(report.text for report in reports if isinstance(report, Caveat))
+            warnings = []
+            results = SimpleNamespace(warn=warnings.append, describe=lambda key, value: None)
+            report_load(results, samples, 1000, late, 0.04)
+            return "".join(warnings)
 
         calm, full, robbed = Sample(0.5), Sample(1.0), Sample(0.5, stolen=0.2)
         self.assertEqual(caveats([calm] * 18 + [full, robbed], late=3), "")

@@ -105,10 +105,10 @@ class NetworkTests(LabTestCase):
         for flow in flows[:leavers]:
             flow.clear()
         for flow in flows[leavers:]:
-            used = {wire: sum(other.rate for other in wire.flows) for wire in flow.wires}
-            self.assertTrue(all(used[wire] <= wire.capacity * 1.000001 for wire in used))
-            full = [wire for wire in used if used[wire] >= wire.capacity * 0.999999]
-            fastest = [max(other.rate for other in wire.flows) for wire in full]
+            used = {hop: sum(other.rate for other in hop.flows) for hop in flow.hops}
+            self.assertTrue(all(used[hop] <= hop.capacity * 1.000001 for hop in used))
+            full = [hop for hop in used if used[hop] >= hop.capacity * 0.999999]
+            fastest = [max(other.rate for other in hop.flows) for hop in full]
             self.assertGreaterEqual(flow.rate * 1.000001, min([flow.ceiling, *fastest]))
 
     @quick

@@ -4,7 +4,7 @@ import statistics
 import time
 from functools import partial
 
-from edged.analysis.figures import add_legend, line_look, new_figure, plain_log_ticks, save, styled
+from edged.analysis.figures import add_legend, line_style, new_figure, plain_log_ticks, save, styled
 from edged.net.wire import edged_pb2 as pb
 from edged.policies import DEFAULT_POLICY
 from tools.bench.generator import closed_loop, wait_serving
@@ -44,7 +44,7 @@ def dispatch_rate(plan: Plan) -> None:
 
     figure, [panel] = new_figure()
     for number, policy in enumerate(("est", DEFAULT_POLICY)):
-        look = line_look(number)
+        look = line_style(number)
         samples = [rates[policy, count] for count in COMPUTERS]
         panel.plot(COMPUTERS, [statistics.median(s) for s in samples], label=policy, **look)
         panel.fill_between(
@@ -86,7 +86,7 @@ def execution_error(plan: Plan) -> None:
         panel = panels[side]
         for number, task in enumerate(TASKS):
             errors = [statistics.median(pair[side] for pair in results[task, c]) for c in CORES]
-            panel.plot(CORES, errors, label=f"{1000 * task:g} ms tasks", **line_look(number))
+            panel.plot(CORES, errors, label=f"{1000 * task:g} ms tasks", **line_style(number))
         panel.set(title=title, xlabel="simulated cores", ylabel="mean error (%)", yscale="log")
         plain_log_ticks(panel.yaxis)
     add_legend(figure)

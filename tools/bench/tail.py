@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from itertools import islice, product
 from random import Random
 
-from edged.analysis.figures import add_legend, bar_look, new_figure, save, styled
+from edged.analysis.figures import add_legend, bar_style, new_figure, save, styled
 from edged.analysis.statistics import percentile
 from tools.bench import peers
 from tools.bench.generator import status
@@ -204,7 +204,7 @@ def _draw(plan: Plan, p99: Figures) -> None:
         ]
         for place, (contender, heights) in enumerate(zip(CONTENDERS, medians, strict=True)):
             places = [n + 0.28 * (place - 1) for n in range(len(CONDITIONS))]
-            bars = panel.bar(places, heights, 0.27, label=contender, **bar_look(place))
+            bars = panel.bar(places, heights, 0.27, label=contender, **bar_style(place))
             panel.bar_label(bars, fmt="%.0f", fontsize=6)
         panel.set_xticks(range(len(CONDITIONS)), [n.replace(" ", "\n", 1) for n in CONDITIONS])
         title = "One front end" if fronts == 1 else f"{fronts} front ends"

@@ -15,19 +15,14 @@ _MOST_ROWS = 40
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "campaign", help="a file, a name from `edged scenarios --campaigns`, or a scenario"
-    )
-    parser.add_argument("--backend", choices=BACKENDS, help="in place of the file's")
-    parser.add_argument("--replications", type=int, metavar="N", help="in place of the file's")
+    add = parser.add_argument
+    add("campaign", help="a file, a name from `edged scenarios --campaigns`, or a scenario")
+    add("--backend", choices=BACKENDS, help="in place of the file's")
+    add("--replications", type=int, metavar="N", help="in place of the file's")
     add_shared_arguments(parser)
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="to write or resume (default: results/CAMPAIGN)"
-    )
-    parser.add_argument("--force", action="store_true", help="discard the runs in DIR")
-    parser.add_argument(
-        "--keep-databases", action="store_const", const=True, help="as DIR/runs/RUN/results.db"
-    )
+    add("--out", type=Path, metavar="DIR", help="to write or resume (default: results/CAMPAIGN)")
+    add("--force", action="store_true", help="discard the runs in DIR")
+    add("--keep-databases", action="store_const", const=True, help="as DIR/runs/RUN/results.db")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, metavar="N", help="processes (default: one a core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")

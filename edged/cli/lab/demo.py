@@ -15,8 +15,8 @@ from edged.cli.lab.demo_deploy import show_a_deploy
 from edged.errors import EdgedError
 from edged.files.output import check_replaceable
 from edged.lab import Experiment, Results, Scenario, load_scenario
+from edged.lab.realtime.backend import RealTimeBackend
 from edged.lab.realtime.ingress import CallIn
-from edged.lab.realtime.local import LocalBackend
 from edged.lab.results import FILE_NAME
 from edged.lab.shipped import shipped
 from edged.telemetry.database import open_for_reading
@@ -33,13 +33,8 @@ _PHOTOGRAPHS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("edged-demo"),
-        metavar="DIR",
-        help="for the records, plots and picture (default: %(default)s)",
-    )
+    what = "for the records, plots and picture (default: %(default)s)"
+    parser.add_argument("--out", type=Path, default=Path("edged-demo"), metavar="DIR", help=what)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -67,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-class _Demonstration(LocalBackend):
+class _Demonstration(RealTimeBackend):
     """Runs `edged detect` against the deployment, as a user might, while it is under load."""
 
     def __init__(self, scenario: Scenario, photograph: Path, outlined: Path) -> None:

@@ -25,19 +25,18 @@ _NUMBERED = {str(number): name for number, name in enumerate(_EXPERIMENTS, start
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "experiments",
         nargs="*",
         metavar="EXPERIMENT",
         help=f"{', '.join(_EXPERIMENTS)} (or 1 to 4), or {_TIMES} for the paper's tables of"
         " response times (default: all)",
     )
-    parser.add_argument("--quick", action="store_true", help="fewer and shorter runs")
-    parser.add_argument(
-        "--milan", type=Path, metavar="FILE", help="a trace (default: a synthetic city)"
-    )
-    parser.add_argument("--drops", type=int, metavar="N", help="for milan (default: 100)")
-    parser.add_argument(
+    add("--quick", action="store_true", help="fewer and shorter runs")
+    add("--milan", type=Path, metavar="FILE", help="a trace (default: a synthetic city)")
+    add("--drops", type=int, metavar="N", help="for milan (default: 100)")
+    add(
         "--backend",
         choices=(VIRTUAL, "mininet"),
         default=VIRTUAL,

@@ -17,14 +17,11 @@ from edged.policies import DEFAULT_POLICY, load_policy
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     usual = " (default: %(default)s)"
-    parser.add_argument(
-        "scenarios", nargs="*", metavar="SCENARIO", help=f"{', '.join(cases())} (default: all)"
-    )
-    parser.add_argument(
-        "--policy", default=DEFAULT_POLICY, help=f"a name or my_module:MyPolicy{usual}"
-    )
-    parser.add_argument(
+    add("scenarios", nargs="*", metavar="SCENARIO", help=f"{', '.join(cases())} (default: all)")
+    add("--policy", default=DEFAULT_POLICY, help=f"a name or my_module:MyPolicy{usual}")
+    add(
         "--generated",
         type=int,
         nargs="?",
@@ -32,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="in their place, N scenarios drawn from the seeds (default: %(const)s), once each",
     )
-    parser.add_argument("--seed", type=int, default=FIRST_SEED, help=f"the first seed{usual}")
-    parser.add_argument("--replications", type=int, default=10, metavar="N", help=f"seeds{usual}")
+    add("--seed", type=int, default=FIRST_SEED, help=f"the first seed{usual}")
+    add("--replications", type=int, default=10, metavar="N", help=f"seeds{usual}")
     kept = "where the baselines' runs are kept for the next time"
     add_output_arguments(parser, Path("results", "suite"), kept, "run the baselines afresh too")
 

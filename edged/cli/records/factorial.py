@@ -17,26 +17,23 @@ _MOST_EFFECTS = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "file",
         metavar="FILE",
         help="a campaign's folder or results.csv, or a CSV file of two-level factors and a metric",
     )
-    parser.add_argument("--metric", metavar="COLUMN", required=True, help="the response")
-    parser.add_argument(
+    add("--metric", metavar="COLUMN", required=True, help="the response")
+    add(
         "--factors",
         metavar="A,B",
         help="the factors' columns (default: the campaign's, or else all the other columns)",
     )
-    parser.add_argument(
-        "--confidence", type=float, default=0.95, help="of the intervals (default: 0.95)"
-    )
-    parser.add_argument(
-        "--log", action="store_true", help="analyse log10 of the metric, for effects that multiply"
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON, with every effect")
-    parser.add_argument("--plots", metavar="DIR", help="draw effects, residuals and a Q-Q plot")
-    parser.add_argument("--tables", metavar="DIR", help="write the tables, as CSV and LaTeX")
+    add("--confidence", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--log", action="store_true", help="analyse log10 of the metric, for effects that multiply")
+    add("--json", action="store_true", help="print JSON, with every effect")
+    add("--plots", metavar="DIR", help="draw effects, residuals and a Q-Q plot")
+    add("--tables", metavar="DIR", help="write the tables, as CSV and LaTeX")
 
 
 def run(arguments: argparse.Namespace) -> int:

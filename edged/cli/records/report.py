@@ -28,6 +28,7 @@ _FORMATS: dict[str, Callable[[Summary], str]] = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add_selection(parser)
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument(
@@ -37,13 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         formats.add_argument(
             f"--{name}", dest="format", action="store_const", const=name, help=f"--format {name}"
         )
-    parser.add_argument("--plots", metavar="DIR", help="also draw the plots, as PNG and PDF")
-    parser.add_argument("--tables", metavar="DIR", help="also write the tables, as CSV and LaTeX")
-    parser.add_argument("--html", metavar="FILE", help="also write one self-contained page")
-    parser.add_argument(
-        "--metric", action="append", help="of a campaign, in place of its own; may be repeated"
-    )
-    parser.add_argument("--compare", metavar="FACTOR", help="of a campaign, in place of its own")
+    add("--plots", metavar="DIR", help="also draw the plots, as PNG and PDF")
+    add("--tables", metavar="DIR", help="also write the tables, as CSV and LaTeX")
+    add("--html", metavar="FILE", help="also write one self-contained page")
+    add("--metric", action="append", help="of a campaign, in place of its own; may be repeated")
+    add("--compare", metavar="FACTOR", help="of a campaign, in place of its own")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -123,12 +123,7 @@ def _requests(
             to_send = [] if scratch else files_of(run.scenario, campaign.backend)
             files = {file: file.read_bytes() for file in to_send}
             yield RunRequest(
-                run,
-                campaign.backend,
-                campaign.experiment,
-                campaign.keep_databases,
-                scratch,
-                files,
+                run, campaign.backend, campaign.experiment, campaign.keep_databases, scratch, files
             )
 
 

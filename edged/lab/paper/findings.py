@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from edged.analysis.figures import add_legend, add_title, bar_look, new_figure, styled
+from edged.analysis.figures import add_legend, add_title, bar_style, new_figure, styled
 from edged.analysis.statistics import Interval, compare, mean_interval
 from edged.files.output import Table
 from edged.lab.campaign import CampaignResults
@@ -77,7 +77,7 @@ def draw_bars(
             yerr=[each.half_width for each in intervals],
             label=scheme,
             error_kw={"linewidth": 0.7},
-            **bar_look(schemes(results).index(scheme)),
+            **bar_style(schemes(results).index(scheme)),
         )
         for place, each in zip(places, intervals, strict=True):
             if math.isinf(each.value):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from edged.analysis.figures import (
     add_legend,
     add_title,
-    curve_look,
+    curve_style,
     label,
     new_figure,
     plain_log_ticks,
@@ -126,7 +126,7 @@ def _delay_figure(results: CampaignResults, title: str) -> Figure:
         p90s, shares = distribution(_p90s(drops))
         # A user whose calls failed is infinitely late, and takes the curve off the top.
         delays = np.minimum(1e3 * p90s, 10 * _HIGHEST)
-        panel.plot(shares, delays, label=scheme, **curve_look(index))
+        panel.plot(shares, delays, label=scheme, **curve_style(index))
     panel.axhline(1e3 * TOLERABLE, color="0.4", linewidth=0.6)
     panel.text(0.01, 1.05e3 * TOLERABLE, "75 ms", va="bottom")
     panel.set(yscale="log", xlim=(0, 1), ylim=(10, _HIGHEST))
@@ -143,7 +143,7 @@ def _traffic_figure(results: CampaignResults, title: str) -> Figure:
     for index, scheme in enumerate(schemes(results)):
         rates, shares = distribution(_megabits(results, scheme))
         busy = rates > 0  # A drop with no users has no place on a logarithmic axis.
-        panel.plot(shares[busy], rates[busy], label=scheme, **curve_look(index))
+        panel.plot(shares[busy], rates[busy], label=scheme, **curve_style(index))
     panel.set(yscale="log", xlim=(0, 1.01))
     add_title(figure, title)
     panel.set(xlabel="share of the drops", ylabel="throughput over all links, Mb/s")

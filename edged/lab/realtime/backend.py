@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import Connection
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +24,7 @@ from edged.lab.realtime import ingress
 from edged.lab.realtime.children import last_line
 from edged.lab.realtime.flags import option_texts
 from edged.lab.realtime.merge import merge
-from edged.lab.realtime.messages import (
-    Caveat,
-    Fact,
-    Failed,
-    Finished,
-    Measurement,
-    RunConfig,
-    Started,
-)
+from edged.lab.realtime.messages import Failed, Finished, RunConfig, Started
 from edged.lab.results import Results
 from edged.policies import load_policy
 from edged.system.plugins import modules_from
@@ -42,7 +35,9 @@ _LEAVING_TIME = 20.0
 
 
 class RealTimeBackend:
-    network: str  # The "module:Class" of a `Network`.
+    """By itself, this is the `local` backend, which runs real daemons on loopback."""
+
+    network = "edged.lab.realtime.network:Network"
     wrapper: tuple[str, ...] = ()  # The command under which the driver runs.
 
     def check(self, scenario: Scenario) -> None:
@@ -74,12 +69,8 @@ class RealTimeBackend:
             pipe = stack.enter_context(self._driver(config))
             while True:
                 match _receive(pipe, scratch):
-                    case Caveat(text):
-                        results.warn(text)
-                    case Fact(key, value):
-                        results.describe(key, value)
-                    case Measurement(link, bandwidth, delay, note):
-                        results.measured(link, bandwidth, delay, note)
+                    case methodcaller() as record:
+                        record(results)
                     case Started():
                         call_in.publish(notice)
                         self.started(call_in, results)

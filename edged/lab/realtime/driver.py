@@ -18,7 +18,7 @@ from edged.errors import EdgedError
 from edged.lab import inputs
 from edged.lab.model import Scenario, Workload
 from edged.lab.realtime import children
-from edged.lab.realtime.messages import Failed, Report, RunConfig
+from edged.lab.realtime.messages import Failed, RemoteResults, RunConfig
 from edged.lab.realtime.run import RealTimeRun
 from edged.system import plugins
 from edged.vision.faces import load_cropping
@@ -35,16 +35,17 @@ def main() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 2**16), most_files))
 
-    def send(report: Report) -> None:
+    def send(message: object) -> None:
         with suppress(OSError):  # The other thread is about to end us.
-            pipe.send(report)
+            pipe.send(message)
 
     loop: Any = reactor
+    results = RemoteResults(send)
 
     async def drive() -> None:
         try:
-            network = plugins.load(config.network)(config.scenario, config.scratch, send)
-            run = RealTimeRun(loop, config, network, send)
+            network = plugins.load(config.network)(config.scenario, config.scratch, results)
+            run = RealTimeRun(loop, config, network, results)
             _read_pictures(config.scenario)
             gc.freeze()  # Or a full collection would hold up the calls that fall due meanwhile.
             send(await run.execute())

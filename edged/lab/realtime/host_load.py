@@ -1,14 +1,14 @@
 """Samples this machine's CPU use during a run, and warns if it could not keep up."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple
 
 import psutil
 
 from edged.lab.clients import LATE
-from edged.lab.realtime.messages import Caveat, Fact
+from edged.lab.realtime.messages import RemoteResults
 
 _FULL = 0.9
 _STOLEN = 0.1
@@ -36,15 +36,15 @@ class CpuSampler:
         self._before = now
 
 
-def load_reports(
-    samples: Sequence[Sample], sent: int, late: int, worst_lag: float
-) -> Iterator[Caveat | Fact]:
+def report_load(
+    results: RemoteResults, samples: Sequence[Sample], sent: int, late: int, worst_lag: float
+) -> None:
     """Given a `CpuSampler`'s samples and what the clients counted."""
-    yield Fact("late_calls", late)
+    results.describe("late_calls", late)
     signs = []
     if samples:
-        yield Fact("host_load", f"{fmean(sample.busy for sample in samples):.3f}")
-        yield Fact("host_stolen", f"{fmean(sample.stolen for sample in samples):.3f}")
+        results.describe("host_load", f"{fmean(sample.busy for sample in samples):.3f}")
+        results.describe("host_stolen", f"{fmean(sample.stolen for sample in samples):.3f}")
         if (share := fmean(sample.busy > _FULL for sample in samples)) > _TOLERATED_SAMPLES:
             signs.append(f"its cores were over {_FULL:.0%} busy for {share:.0%} of the run")
         if (share := fmean(sample.stolen > _STOLEN for sample in samples)) > _TOLERATED_SAMPLES:
@@ -55,7 +55,7 @@ def load_reports(
             f" (at worst {worst_lag * 1e3:.0f} ms)"
         )
     if signs:
-        yield Caveat(f"the host could not keep up, so delays are too long: {'; '.join(signs)}")
+        results.warn(f"the host could not keep up, so delays are too long: {'; '.join(signs)}")
 
 
 def _core_times() -> tuple[float, float, float]:

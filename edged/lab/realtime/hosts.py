@@ -21,13 +21,14 @@ from edged.lab.realtime import shaping
 from edged.lab.realtime.background import Traffic
 from edged.lab.realtime.commands import batch, search_path
 from edged.lab.realtime.link_probe import measure_links
-from edged.lab.realtime.messages import Fact
-from edged.lab.realtime.network import Network, Reporter
+from edged.lab.realtime.messages import RemoteResults
+from edged.lab.realtime.network import Network
 from edged.lab.topology import Link
 
 _FIRST_ADDRESS = ipaddress.ip_address("10.0.0.1")
 _FIRST_PORT = 6470
 _CLONE_NEWNET = 0x40000000
+_CONGESTION_CONTROL = Path("/proc/sys/net/ipv4/tcp_congestion_control")
 _SETTINGS = {
     "ipv4/ip_forward": 1,
     # Routes in a loop need not be the same both ways.
@@ -51,7 +52,7 @@ class _End:
 
 
 class MininetNetwork(Network):
-    def __init__(self, scenario: Scenario, scratch: Path, send: Reporter) -> None:
+    def __init__(self, scenario: Scenario, scratch: Path, results: RemoteResults) -> None:
         if os.getpid() != 1:
             raise EdgedError("Mininet must run in namespaces of its own")
         os.environ["PATH"] = search_path()
@@ -83,11 +84,10 @@ class MininetNetwork(Network):
                 batch("ip", itertools.chain(self._device_commands(node), self._routes(node)))
                 batch("tc", self._queue_commands(node))
 
-        send(Fact("delay_by", "netem" if self._netem else "wirefilter"))
+        results.describe("delay_by", "netem" if self._netem else "wirefilter")
         with self.inside(scenario.controller):
-            send(Fact("tcp", Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()))
-        for report in measure_links(topology.links, self, self._applied_delay):
-            send(report)
+            results.describe("tcp", _CONGESTION_CONTROL.read_text().strip())
+        measure_links(topology.links, self, self._applied_delay, results)
         self._traffic = [Traffic(each, scenario.duration, self) for each in scenario.background]
 
     @contextmanager

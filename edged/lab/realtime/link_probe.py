@@ -7,11 +7,11 @@ import socket
 import statistics
 import struct
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 
 from edged.errors import EdgedError
-from edged.lab.realtime.messages import Caveat, Measurement
+from edged.lab.realtime.messages import RemoteResults
 from edged.lab.realtime.network import Network
 from edged.lab.realtime.shaping import (
     PACKET,
@@ -39,30 +39,33 @@ _SENT_AT = struct.Struct("q")
 
 
 def measure_links(
-    links: Iterable[Link], network: Network, applied_delay: Callable[[Link], float]
-) -> Iterator[Measurement | Caveat]:
+    links: Iterable[Link],
+    network: Network,
+    delay_of: Callable[[Link], float],
+    results: RemoteResults,
+) -> None:
     """Measure both directions of each link, and say what is not as configured."""
     undelayed, mismatched = [], []
     for link in links:
-        bandwidth, delay = _measure(link, network, applied_delay(link))
+        bandwidth, delay = _measure(link, network, delay_of(link))
         notes = []
-        if applied_delay(link) != link.delay:
+        if delay_of(link) != link.delay:
             notes.append("delay not applied")
             undelayed.append(link)
         if not _bandwidth_holds(link.bandwidth, bandwidth):
             notes.append("bandwidth not as configured")
             mismatched.append(f"{_name(link)} carries {bandwidth / 1e6:.4g} Mb/s")
-        if not _delay_holds(applied_delay(link), delay):
+        if not _delay_holds(delay_of(link), delay):
             notes.append("delay not as configured")
             mismatched.append(f"{_name(link)} takes {delay * 1e3:.3g} ms")
-        yield Measurement(link, bandwidth, delay, "; ".join(notes) or None)
+        results.measured(link, bandwidth, delay, "; ".join(notes))
     if undelayed:
-        yield Caveat(
+        results.warn(
             f"this kernel has no netem, so delays under {SHORTEST_USER_SPACE_DELAY * 1e3:g} ms are"
             f" not applied: {_few([_name(link) for link in undelayed])}"
         )
     if mismatched:
-        yield Caveat(f"the host could not make every link as configured: {_few(mismatched)}")
+        results.warn(f"the host could not make every link as configured: {_few(mismatched)}")
 
 
 def _measure(link: Link, network: Network, delay: float) -> tuple[float, float]:

@@ -1,6 +1,8 @@
 """Defines the messages between the user's process and the driver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from operator import methodcaller
 from pathlib import Path
 
 from edged.lab.model import Scenario
@@ -18,24 +20,19 @@ class RunConfig:
 
 
 @dataclass(frozen=True)
-class Caveat:
-    """A reason why the results may be wrong."""
+class RemoteResults:
+    """Calls these methods of the `Results` in the user's process."""
 
-    text: str
+    send: Callable[[object], None]
 
+    def warn(self, text: str) -> None:
+        self.send(methodcaller("warn", text))
 
-@dataclass(frozen=True)
-class Fact:
-    key: str
-    value: object
+    def describe(self, key: str, value: object) -> None:
+        self.send(methodcaller("describe", key, value))
 
-
-@dataclass(frozen=True)
-class Measurement:
-    link: Link
-    bandwidth: float | None
-    delay: float | None
-    note: str | None
+    def measured(self, link: Link, rate: float | None, delay: float | None, note: str) -> None:
+        self.send(methodcaller("measured", link, rate, delay, note or None))
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,3 @@ class Finished:
 @dataclass(frozen=True)
 class Failed:
     cause: str
-
-
-Report = Caveat | Fact | Measurement | Started | Finished | Failed

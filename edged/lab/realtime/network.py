@@ -1,14 +1,12 @@
 """The network of a real-time run: loopback here, and Mininet in a subclass."""
 
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from edged.lab.model import BandwidthChanges, Scenario
-from edged.lab.realtime.messages import Caveat, Measurement, Report
-
-Reporter = Callable[[Report], None]
+from edged.lab.realtime.messages import RemoteResults
 
 
 class Network:
@@ -16,7 +14,7 @@ class Network:
 
     addresses: Mapping[str, str]  # Each node's own IP address, where nodes have one.
 
-    def __init__(self, scenario: Scenario, scratch: Path, send: Reporter) -> None:
+    def __init__(self, scenario: Scenario, scratch: Path, results: RemoteResults) -> None:
         self._reserved: list[socket.socket] = []
         ignored = ["bandwidth", "delay"]
         if scenario.background:
@@ -24,9 +22,9 @@ class Network:
         if any(isinstance(event, BandwidthChanges) for event in scenario.events):
             ignored.append("changes of bandwidth")
         listed = f"{', '.join(ignored[:-1])} and {ignored[-1]}"
-        send(Caveat(f"links are not shaped on loopback: their {listed} are left out"))
+        results.warn(f"links are not shaped on loopback: their {listed} are left out")
         for link in scenario.topology.links:
-            send(Measurement(link, None, None, "not shaped"))
+            results.measured(link, None, None, "not shaped")
 
     def inside(self, node: str) -> AbstractContextManager[object]:
         """Sockets and processes that this thread makes meanwhile belong to `node`."""

@@ -15,11 +15,11 @@ from edged.lab.clients import Clients
 from edged.lab.realtime import children
 from edged.lab.realtime.deployment import Deployment
 from edged.lab.realtime.flags import max_frame
-from edged.lab.realtime.host_load import load_reports
+from edged.lab.realtime.host_load import report_load
 from edged.lab.realtime.ingress import dispatchers_behind
 from edged.lab.realtime.merge import CLIENTS_DATABASE
-from edged.lab.realtime.messages import Caveat, Finished, RunConfig, Started
-from edged.lab.realtime.network import Network, Reporter
+from edged.lab.realtime.messages import Finished, RemoteResults, RunConfig, Started
+from edged.lab.realtime.network import Network
 from edged.lab.realtime.relay import relay
 from edged.lab.realtime.timeline import Timeline
 from edged.net.wire import edged_pb2 as pb
@@ -48,12 +48,14 @@ class _StatusObserver(Observer):
 
 
 class RealTimeRun:
-    def __init__(self, reactor: Any, config: RunConfig, network: Network, send: Reporter) -> None:
+    def __init__(
+        self, reactor: Any, config: RunConfig, network: Network, results: RemoteResults
+    ) -> None:
         self._reactor = reactor
         self._config = config
         self._scenario = scenario = config.scenario
         self._network = network
-        self._send = send
+        self._results = results
         self._clock = guest_clock(reactor)  # The reactor's own timers round up to a millisecond.
         self._wire = Wire(self._clock, "lab", config.client_token, max_frame(scenario))
         self._deployment = Deployment(config, network)
@@ -79,7 +81,7 @@ class RealTimeRun:
         timeline = Timeline(scenario, deployment, self._network, writer)
         await deferToThread(children.wait_until_idle)
 
-        self._send(Started())
+        self._results.send(Started())
         epoch = self._clock.seconds() + _LEAD
         timeline_ended: Deferred[float] = deferToThread(timeline.run, time.monotonic() + _LEAD)
         clients.start(epoch, timeline.calls_ended)
@@ -89,12 +91,10 @@ class RealTimeRun:
             link.close()
         await deferToThread(deployment.stop)
         await deferToThread(writer.stop)
-        for report in load_reports(
-            timeline.cores.samples, clients.sent, clients.late, clients.worst_lag
-        ):
-            self._send(report)
+        lateness = clients.sent, clients.late, clients.worst_lag
+        report_load(self._results, timeline.cores.samples, *lateness)
         if writer.dropped:
-            self._send(Caveat(f"the clients could not record {writer.dropped} rows"))
+            self._results.warn(f"the clients could not record {writer.dropped} rows")
         return Finished(epoch, length, tuple(deployment.log_errors()))
 
     async def _wait_for_daemons(self) -> None:

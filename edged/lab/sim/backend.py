@@ -1,5 +1,6 @@
 """The `sim` backend: checks that a scenario can be simulated, and runs it."""
 
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -10,9 +11,11 @@ from edged.computer.config import EchoLambda, SimulatedLambda
 from edged.errors import EdgedError
 from edged.lab.deployed import with_room
 from edged.lab.model import Scenario
+from edged.lab.policy import policy_maker
 from edged.lab.results import FILE_NAME, Results
+from edged.lab.sim.oracle import Oracle
 from edged.lab.sim.placement_oracle import CallLogger, Future
-from edged.lab.sim.simulation import Simulation
+from edged.lab.sim.simulation import MakePolicy, Simulation
 from edged.placement.loading import ORACLE
 
 
@@ -29,7 +32,14 @@ class SimBackend:
 
     def run(self, scenario: Scenario, results: Results) -> None:
         future = _calls_of(scenario) if scenario.placement == ORACLE else None
-        Simulation(scenario, results, future).run()
+        Simulation(scenario, results, _policy(scenario), future).run()
+
+
+def _policy(scenario: Scenario) -> MakePolicy:
+    if scenario.policy == ORACLE:
+        return partial(Oracle, defaultdict(list))
+    make = policy_maker(scenario)
+    return lambda simulation, node, host: make(host)
 
 
 def _calls_of(scenario: Scenario) -> Future:
@@ -37,7 +47,7 @@ def _calls_of(scenario: Scenario) -> Future:
     roomy = {node: with_room(each, scenario.deployed) for node, each in scenario.computers.items()}
     future: Future = []
     with TemporaryDirectory() as folder, closing(Results(Path(folder, FILE_NAME))) as results:
-        first_pass = Simulation(replace(scenario, computers=roomy), results)
+        first_pass = Simulation(replace(scenario, computers=roomy), results, _policy(scenario))
         first_pass.make_scheme = partial(CallLogger, future)
         first_pass.run()
     return future

@@ -27,7 +27,7 @@ _ROUNDING = FRAMING + SEGMENT - 1
 Deliver = Callable[[Any], object]
 
 
-class Wire:
+class Hop:
     """One direction of a link. Rates here are in bytes a second, headers included."""
 
     __slots__ = ("capacity", "carried", "delay", "demand", "flows", "holder", "taken_until")
@@ -49,9 +49,9 @@ class Wire:
 class Flow:
     """One direction of a connection."""
 
-    def __init__(self, loop: Loop, wires: list[Wire], back: list[Wire], limit: float) -> None:
-        self.wires = wires
-        self.latency = HOST_DELAY + sum(wire.delay for wire in wires)
+    def __init__(self, loop: Loop, hops: list[Hop], back: list[Hop], limit: float) -> None:
+        self.hops = hops
+        self.latency = HOST_DELAY + sum(hop.delay for hop in hops)
         self.rate = 0.0
         self._loop = loop
         self._back = back
@@ -71,7 +71,7 @@ class Flow:
 
     def fit(self) -> None:
         """Take note of the capacities on the route."""
-        slowest, *others = sorted(wire.capacity for wire in self.wires) or [math.inf]
+        slowest, *others = sorted(hop.capacity for hop in self.hops) or [math.inf]
         self.ceiling = min(slowest, self._limit)
         # The last packet must still cross the other links, one after another.
         self._relay_time = sum(1 / capacity for capacity in others)
@@ -90,13 +90,13 @@ class Flow:
                 self._carried += length
                 self._arrive(end, length, deliver, message)
                 return
-            for wire in self.wires:
-                if wire.taken_until > now:
+            for hop in self.hops:
+                if hop.taken_until > now:
                     break
             else:
-                for wire in self.wires:
-                    wire.taken_until = end
-                    wire.holder = self
+                for hop in self.hops:
+                    hop.taken_until = end
+                    hop.holder = self
                 self._carried += length
                 self._reserved_until, before = end, self._last_arrival
                 self._reservation = now, length, self._arrive(end, length, deliver, message), before
@@ -120,9 +120,9 @@ class Flow:
 
     def _follow_all_on_route(self) -> None:
         now = self._loop.now
-        for wire in self.wires:
-            if wire.holder and now < wire.taken_until < math.inf:
-                wire.holder.follow()
+        for hop in self.hops:
+            if hop.holder and now < hop.taken_until < math.inf:
+                hop.holder.follow()
 
     def predict(self, size: int) -> float:
         """How long a message sent now would take if other flows went on as they are."""
@@ -134,14 +134,14 @@ class Flow:
             return (self._queued - sent + length) / self.rate + trailing
         rate = self.ceiling
         if length / rate >= _BRIEF:
-            for wire in self.wires:
-                if wire.flows:
-                    rate = min(rate, _newcomer_share(wire))
+            for hop in self.hops:
+                if hop.flows:
+                    rate = min(rate, _newcomer_share(hop))
         return length / rate + trailing
 
     def flood(self) -> None:
         """Send without end, until `clear`."""
-        if self.wires:
+        if self.hops:
             self._follow_all_on_route()
             self._messages.append((math.inf, id, None))
             self._start(math.inf, self._loop.now)
@@ -165,27 +165,27 @@ class Flow:
                 self._loop.post(self._since + self._left / rate, self._sent, self._turn)
 
     def account(self) -> None:
-        """Add to each wire's count what was sent since the last time."""
+        """Add to each hop's count what was sent since the last time."""
         self.follow()
         if self._messages:
             self._advance()
             if self._left == math.inf:
                 self._acknowledgements += int(self._carried / (2 * PACKET))
         if self._carried:
-            for wire in self.wires:
-                wire.carried += self._carried
-            for wire in self._back:
-                wire.carried += self._acknowledgements * HEADERS
+            for hop in self.hops:
+                hop.carried += self._carried
+            for hop in self._back:
+                hop.carried += self._acknowledgements * HEADERS
             self._carried, self._acknowledgements = 0.0, 0
 
     def _start(self, length: float, since: float) -> None:
         self._left, self._since = length, since
         ceiling, crowded = self.ceiling, False
-        for wire in self.wires:
-            wire.flows[self] = None
-            wire.taken_until = math.inf
-            wire.demand += ceiling
-            if wire.demand > wire.capacity * _SLACK:
+        for hop in self.hops:
+            hop.flows[self] = None
+            hop.taken_until = math.inf
+            hop.demand += ceiling
+            if hop.demand > hop.capacity * _SLACK:
                 crowded = True
         if crowded:
             share({self: None})
@@ -218,14 +218,14 @@ class Flow:
     def _leave(self) -> None:
         self.rate = 0.0
         relieved: dict[Flow, None] = {}
-        for wire in self.wires:
-            del wire.flows[self]
-            if wire.flows:
-                if wire.crowded:
-                    relieved |= wire.flows
-                wire.demand -= self.ceiling
+        for hop in self.hops:
+            del hop.flows[self]
+            if hop.flows:
+                if hop.crowded:
+                    relieved |= hop.flows
+                hop.demand -= self.ceiling
             else:
-                wire.demand = wire.taken_until = 0.0
+                hop.demand = hop.taken_until = 0.0
         if relieved:
             share(relieved)
 
@@ -239,37 +239,37 @@ class Flow:
 
 def share(flows: dict[Flow, None]) -> None:
     """Set max-min fair rates for `flows` and for all that compete with them, near or far."""
-    room: dict[Wire, float] = {}
+    room: dict[Hop, float] = {}
     frontier = list(flows)
     for flow in frontier:
-        for wire in flow.wires:
-            if wire not in room and wire.crowded:
-                room[wire] = wire.capacity
-                frontier += [other for other in wire.flows if other not in flows]
-                flows |= wire.flows
-    unsettled = {wire: len(wire.flows) for wire in room}
+        for hop in flow.hops:
+            if hop not in room and hop.crowded:
+                room[hop] = hop.capacity
+                frontier += [other for other in hop.flows if other not in flows]
+                flows |= hop.flows
+    unsettled = {hop: len(hop.flows) for hop in room}
     while unsettled:
-        tightest = min(unsettled, key=lambda wire: room[wire] / unsettled[wire])
+        tightest = min(unsettled, key=lambda hop: room[hop] / unsettled[hop])
         fair = room[tightest] / unsettled[tightest]
         modest = [flow for flow in flows if flow.ceiling < fair]
         for flow in modest or [flow for flow in tightest.flows if flow in flows]:
             rate = min(flow.ceiling, fair)
             flow.set_rate(rate)
             del flows[flow]
-            for wire in flow.wires:
-                if wire in unsettled:
-                    room[wire] -= rate
-                    unsettled[wire] -= 1
-                    if not unsettled[wire]:
-                        del unsettled[wire]
+            for hop in flow.hops:
+                if hop in unsettled:
+                    room[hop] -= rate
+                    unsettled[hop] -= 1
+                    if not unsettled[hop]:
+                        del unsettled[hop]
     for flow in flows:
         flow.set_rate(flow.ceiling)
 
 
-def _newcomer_share(wire: Wire) -> float:
+def _newcomer_share(hop: Hop) -> float:
     """What one more flow would get: an equal part of what the slower flows leave."""
-    room, sharers = wire.capacity, len(wire.flows) + 1
-    for rate in sorted(flow.rate for flow in wire.flows):
+    room, sharers = hop.capacity, len(hop.flows) + 1
+    for rate in sorted(flow.rate for flow in hop.flows):
         if rate >= room / sharers:
             break
         room -= rate
@@ -282,8 +282,8 @@ class Network:
         self._loop = loop
         self._topology = topology
         self._flows: list[Flow] = []
-        self._wires = {
-            ends: Wire(link.bandwidth, link.delay)
+        self._hops = {
+            ends: Hop(link.bandwidth, link.delay)
             for link in topology.links
             for ends in [(link.source, link.target), (link.target, link.source)]
         }
@@ -298,24 +298,24 @@ class Network:
     def set_bandwidth(self, one: str, other: str, bandwidth: float) -> None:
         for flow in self._flows:
             flow.follow()
-        self._wires[one, other].capacity = self._wires[other, one].capacity = bandwidth / 8
+        self._hops[one, other].capacity = self._hops[other, one].capacity = bandwidth / 8
         for flow in self._flows:
             flow.fit()
         sending: dict[Flow, None] = {}
-        for wire in self._wires.values():
-            wire.demand = sum(flow.ceiling for flow in wire.flows)
-            sending |= wire.flows
+        for hop in self._hops.values():
+            hop.demand = sum(flow.ceiling for flow in hop.flows)
+            sending |= hop.flows
         share(sending)
 
     def take_counts(self) -> Iterator[tuple[str, str, int]]:
         """The bytes that each direction of each link carried since the last time."""
         for flow in self._flows:
             flow.account()
-        for (source, target), wire in self._wires.items():
-            carried, wire.carried = wire.carried, 0.0
+        for (source, target), hop in self._hops.items():
+            carried, hop.carried = hop.carried, 0.0
             yield source, target, round(carried)
 
-    def _route(self, source: str, target: str) -> list[Wire]:
+    def _route(self, source: str, target: str) -> list[Hop]:
         return [
-            self._wires[hop] for hop in itertools.pairwise(self._topology.route(source, target))
+            self._hops[ends] for ends in itertools.pairwise(self._topology.route(source, target))
         ]

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from edged.computer.instances.memory import LONGEST_LINGER
 from edged.lab.model import DeployedLambda
 from edged.lab.sim.loop import Loop
-from edged.lab.sim.placing import Placing
+from edged.lab.sim.placement import SimulatedPlacement
 from edged.placement.baselines import Everywhere
 from edged.placement.distances import NEGLIGIBLE
 from edged.placement.route import Route
@@ -48,8 +48,8 @@ class PlacementOracle:
     def scheme(self, node: str) -> Scheme:
         return _OracleScheme(self, node)
 
-    def begin(self, placing: Placing, lambdas: Mapping[str, DeployedLambda]) -> None:
-        self._placing = placing
+    def begin(self, placement: SimulatedPlacement, lambdas: Mapping[str, DeployedLambda]) -> None:
+        self._placement = placement
         leads = {name: each.terms.start_up + _EARLY for name, each in lambdas.items()}
         self._coming = iter(sorted((call[0] - leads[call[1]], call) for call in self._future))
         self._await_next()
@@ -59,15 +59,17 @@ class PlacementOracle:
         rivals = [node for node in self._holders(name) if node != computer]
         soonest = math.inf
         for dispatcher, times in self._times[name].items():
-            way = self._placing.latency(dispatcher, computer)
+            way = self._placement.latency(dispatcher, computer)
             index = bisect_left(times, now - way - NEGLIGIBLE)
-            nearest = min((self._placing.latency(dispatcher, node) for node in rivals), default=way)
+            nearest = min(
+                (self._placement.latency(dispatcher, node) for node in rivals), default=way
+            )
             if index < len(times) and way <= nearest + NEGLIGIBLE / 2:
                 soonest = min(soonest, times[index])
         return soonest
 
     def _holders(self, name: str) -> list[str]:
-        pools = ((node, each.pools.get(name)) for node, each in self._placing.managers.items())
+        pools = ((node, each.pools.get(name)) for node, each in self._placement.managers.items())
         return [node for node, pool in pools if pool and (pool.instances or pool.watchers)]
 
     def _await_next(self) -> None:
@@ -77,18 +79,18 @@ class PlacementOracle:
     def _start(self, time: float, name: str, dispatcher: str) -> None:
         """On the nearest computer that has only later calls to lose by it."""
         self._await_next()
-        placing, index, options = self._placing, WarmIndex(), []
-        ways = (placing.latency(dispatcher, node) for node in self._holders(name))
+        placement, index, options = self._placement, WarmIndex(), []
+        ways = (placement.latency(dispatcher, node) for node in self._holders(name))
         reach = min(ways, default=math.inf) - NEGLIGIBLE / 2
-        for node, manager in placing.managers.items():
-            way = placing.latency(dispatcher, node)
+        for node, manager in placement.managers.items():
+            way = placement.latency(dispatcher, node)
             if way < reach and name in manager.pools:
                 index.update(manager.warmth())
                 dearest = index.sites[node].dearest(manager.pools[name].resident.footprint)
                 if dearest < _worth(time):
                     options.append((way // NEGLIGIBLE, dearest, node))
         if options:
-            placing.managers[min(options)[2]].pools[name].warm_up(lambda cause: None)
+            placement.managers[min(options)[2]].pools[name].warm_up(lambda cause: None)
 
 
 class _OracleScheme(Scheme):

@@ -1,9 +1,9 @@
 """A scenario's dispatchers, computers and clients, joined by a simulated network."""
 
 import math
-import pkgutil
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from edged.computer.build import virtual_runners
 from edged.computer.core import Computer
@@ -19,23 +19,25 @@ from edged.lab.model import (
     Scenario,
     SpeedChanges,
 )
-from edged.lab.policy import ORACLE, policy_maker, scheme_maker
+from edged.lab.policy import scheme_maker
 from edged.lab.reach import known_to
 from edged.lab.results import Results
 from edged.lab.sim.connection import Connection
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Flow, Network
+from edged.lab.sim.placement import MakeScheme, SimulatedPlacement
 from edged.lab.sim.placement_oracle import Future, PlacementOracle
-from edged.lab.sim.placing import MakeScheme, Placing
 from edged.policies.base import Host, Policy
 from edged.system.clock import Ticker
 from edged.telemetry.recorder import Sink
 
+MakePolicy = Callable[["Simulation", str, Host], Policy]  # For the dispatcher on a node.
+
 _MOST_SAMPLES = 2_000_000  # Of links. They are sampled each second, unless that would make more.
-_BATCH = 30_000  # Values. Fewer make each row dearer to insert.
+_BATCH = 30_000  # Values. Fewer make each row slower to insert.
 
 
-class _Mortal:
+class _ComputerRecorder:
     """A computer's recorder, which writes nothing once the computer has died."""
 
     def __init__(self, results: Results) -> None:
@@ -50,25 +52,37 @@ class _Mortal:
 class Simulation:
     """`computers`, `processors` and `transfer_times` are the truth that an oracle may see."""
 
-    def __init__(self, scenario: Scenario, results: Results, future: Future | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        results: Results,
+        make_policy: MakePolicy,
+        future: Future | None = None,
+    ) -> None:
         """`future` is for the placement oracle."""
         self.scenario = scenario
         self.clock = Loop()
         self.network = Network(self.clock, scenario.topology)
-        self.computers: dict[str, Computer] = {}  # The living: one that returns is a new object.
-        self.runners: dict[str, dict[str, Runner]] = {}  # By computer. Keepers hide some.
+        self.computers: dict[str, Computer] = {}  # Those running: one that returns is a new object.
+        self.runners: dict[str, dict[str, Runner]] = {}  # By computer, warm or not.
         self.processors: dict[str, Processor] = {}
         self.connections: dict[str, dict[str, Connection]] = {}  # By computer and dispatcher.
-        self._seer = None if future is None else PlacementOracle(future, self.clock)
-        self.make_scheme: MakeScheme = self._seer.scheme if self._seer else scheme_maker(scenario)
-        self._placing: Placing | None = None
+        self._oracle = None if future is None else PlacementOracle(future, self.clock)
+        self.make_scheme: MakeScheme = (
+            self._oracle.scheme if self._oracle else scheme_maker(scenario)
+        )
+        self._placement: SimulatedPlacement | None = None
         self._results = results
-        self._recorders: dict[str, _Mortal] = {}
+        self._recorders: dict[str, _ComputerRecorder] = {}
         self._sampled_at = 0.0
         self._known_to = known_to(scenario)
         self.dispatchers = {
             node: Dispatcher(
-                node, self.clock, self._policy(node), results, scenario.random("policy", node)
+                node,
+                self.clock,
+                partial(make_policy, self, node),
+                results,
+                scenario.random("policy", node),
             )
             for node in scenario.dispatchers
         }
@@ -83,15 +97,15 @@ class Simulation:
     def run(self) -> None:
         scenario, clock = self.scenario, self.clock
         if scenario.deployed:
-            self._placing = Placing(
+            self._placement = SimulatedPlacement(
                 scenario, clock, self.network, self.dispatchers, self._results, self.make_scheme
             )
         for node in scenario.computers:
             self._start_computer(node, at_once=True)
-        if self._seer and self._placing:
-            self._seer.begin(self._placing, scenario.deployed)
+        if self._oracle and self._placement:
+            self._oracle.begin(self._placement, scenario.deployed)
         for event in scenario.events:
-            clock.call_at(event.at, self._happen, event)
+            clock.call_at(event.at, self._apply, event)
         for traffic in scenario.background:
             for _ in range(traffic.connections):
                 flow = self.network.flow(traffic.source, traffic.target, traffic.rate)
@@ -102,14 +116,6 @@ class Simulation:
         clock.run()
         if clock.now > self._sampled_at:
             self._sample()
-
-    def _policy(self, node: str) -> Callable[[Host], Policy]:
-        if self.scenario.policy != ORACLE:
-            return policy_maker(self.scenario)
-        make: Callable[[Host], Policy] = pkgutil.resolve_name("edged.lab.oracle:make_oracle")(
-            self, node
-        )
-        return make
 
     def _connect_client(self, node: str) -> Connection:
         dispatcher = self.scenario.dispatcher_of[node]
@@ -136,7 +142,7 @@ class Simulation:
         if self._results.held > _BATCH:
             self._results.flush()
 
-    def _happen(self, event: Event) -> None:
+    def _apply(self, event: Event) -> None:
         match event:
             case ComputerDies():
                 self._kill_computer(event.computer)
@@ -152,14 +158,14 @@ class Simulation:
         config = self.scenario.computer_config(node)
         processor = Processor(config.processor, self.clock) if config.processor else None
         if any(isinstance(e, ComputerDies) and e.computer == node for e in self.scenario.events):
-            self._recorders[node] = _Mortal(self._results)
+            self._recorders[node] = _ComputerRecorder(self._results)
         recorder = self._recorders.get(node) or self._results
         computer = Computer(node, self.clock, recorder)
         own = virtual_runners(config, processor)
         deployable = replace(config, lambdas=self.scenario.computers[node].deployed)
         kept = virtual_runners(deployable, processor)
         self.runners[node] = own | kept
-        pools = self._placing.start(node, kept, recorder) if self._placing else {}
+        pools = self._placement.start(node, kept, recorder) if self._placement else {}
         meters = [processor.sample] if processor else []
         computer.install(own | pools, meters, config.queue)
         computer.start()
@@ -189,6 +195,6 @@ class Simulation:
             self.clock.callLater(connection.back.latency, connection.close)
         self.processors.pop(node, None)
         self.computers.pop(node).stop()
-        if self._placing:
-            self._placing.kill(node)
+        if self._placement:
+            self._placement.kill(node)
         self._results.sink("events")((self.clock.now, node, "leave", "its connection closed"))

@@ -8,10 +8,7 @@ it knows the mean cost.
 import math
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
 from operator import itemgetter
-from weakref import WeakKeyDictionary
 
 from edged.calls import Request
 from edged.computer.simulated import SimulatedRunner
@@ -22,16 +19,9 @@ from edged.policies.simple import lowest
 # For each computer, in order: when a call will arrive, and the call.
 Inbound = defaultdict[str, list[tuple[float, Request]]]
 
-_inbound: WeakKeyDictionary[Simulation, Inbound] = WeakKeyDictionary()
-
-
-def make_oracle(simulation: Simulation, node: str) -> Callable[[Host], Policy]:
-    inbound = _inbound.setdefault(simulation, defaultdict(list))
-    return partial(Oracle, simulation=simulation, node=node, inbound=inbound)
-
 
 class Oracle(Policy):
-    def __init__(self, host: Host, simulation: Simulation, node: str, inbound: Inbound) -> None:
+    def __init__(self, inbound: Inbound, simulation: Simulation, node: str, host: Host) -> None:
         super().__init__(host)
         self._simulation = simulation
         self._node = node

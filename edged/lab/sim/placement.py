@@ -1,4 +1,4 @@
-"""Keepers, routers and the planner in virtual time. Their news takes its path's delay."""
+"""Runs placement in virtual time, where each of its messages takes the delay of its route."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ from edged.telemetry.recorder import Recorder
 MakeScheme = Callable[[str], Scheme]  # For the daemon on a node.
 
 
-class _SetUp:
+class _SetupClock:
     """A clock on which nothing takes time before the run, as a real fleet is ready by then."""
 
     def __init__(self, loop: Loop) -> None:
@@ -33,7 +33,7 @@ class _SetUp:
         return self._loop.callLater(delay if self._loop.now else 0.0, callable, *args)
 
 
-class Placing:
+class SimulatedPlacement:
     def __init__(
         self,
         scenario: Scenario,
@@ -47,23 +47,23 @@ class Placing:
         self.latency = cache(lambda source, target: network.flow(source, target).latency)
         self._scenario = scenario
         self._clock = clock
-        self._set_up = _SetUp(clock)
+        self._setup_clock = _SetupClock(clock)
         self._dispatchers = dispatchers
         self._make_scheme = make_scheme
         self._controller = controller = scenario.controller
         self._planner = planner = Planner(make_scheme(controller), clock, recorder, self._order)
         planner.deploy({name: each.terms for name, each in scenario.deployed.items()})
         for node, dispatcher in dispatchers.items():
-            dispatcher.stage(Placement).router.scheme = make_scheme(node)
-            reported = partial(planner.reported, node)
-            dispatcher.stage(Placement).router.on_report = partial(
-                self._send, node, controller, reported
+            router = dispatcher.stage(Placement).router
+            router.scheme = make_scheme(node)
+            router.on_report = partial(
+                self._send, node, controller, partial(planner.reported, node)
             )
 
     def start(
         self, node: str, runners: Mapping[str, Runner], recorder: Recorder
     ) -> dict[str, Runner]:
-        """Puts the runners of a computer's deployed lambdas behind its keeper."""
+        """Puts the runners of a computer's deployed lambdas behind its instance manager."""
         config = self._scenario.computers[node].config
         if config.deployed is None:
             return {}
@@ -71,9 +71,9 @@ class Placing:
             node, config.deployed, self._clock, recorder
         )
         manager.use(self._make_scheme(node))
-        manager.on_change = self._tell
+        manager.on_change = self._broadcast
         for name, runner in runners.items():
-            spec = virtual_spec(runner, self._scenario.deployed[name].terms, self._set_up)
+            spec = virtual_spec(runner, self._scenario.deployed[name].terms, self._setup_clock)
             manager.serve(manager.add(replace(spec, offer=replace(spec.offer, revision=1))))
         self._planner.heard(manager.warmth())
         return dict(manager.pools)
@@ -83,7 +83,7 @@ class Placing:
             manager.stop()
             self._send(node, self._controller, self._planner.lost, node)
 
-    def _tell(self, warmth: Warmth) -> None:
+    def _broadcast(self, warmth: Warmth) -> None:
         self._send(warmth.computer, self._controller, self._planner.heard, warmth)
         for node, dispatcher in self._dispatchers.items():
             self._send(warmth.computer, node, dispatcher.stage(Placement).router.heard, warmth)
@@ -92,5 +92,5 @@ class Placing:
         if node in self.managers:
             self._send(self._controller, node, self.managers[node].obey, orders)
 
-    def _send(self, source: str, target: str, deliver: Callable[[Any], object], news: Any) -> None:
-        self._set_up.callLater(self.latency(source, target), deliver, news)
+    def _send(self, source: str, target: str, deliver: Callable[[Any], object], data: Any) -> None:
+        self._setup_clock.callLater(self.latency(source, target), deliver, data)
