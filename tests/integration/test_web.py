@@ -213,6 +213,42 @@ class Meaning(SiteCase):
 class Streams(SiteCase):
     @quick
     @given(
+        st.lists(
+            st.tuples(
+                st.sampled_from([b"", b"x", b"0123456789", b"\r\n\r\n", post(b"inner")]),
+                st.sampled_from(["echo", "echo", "echo?dry", "app", "app/a", "made-up"]),
+                st.sampled_from([[], [], ["X-Edged-Timeout: 2s"], ["Content-Type: a/b"]]),
+                st.sampled_from([999, 999, 1, 50]),
+            ),
+            max_size=12,
+        )
+    )
+    def test_a_request_means_the_same_after_others_as_on_a_new_connection(self, requests):
+        def meaning(call):
+            return call.name, bytes(call.input), call.timeout, call.soft, call.dry, call.http
+
+        self.setUp()
+        browser = Browser(self.site)
+        for body, target, headers, cut in requests:
+            for each in (body, body + b"more", body):
+                data = post(each, f"/function/{target}", *headers)
+                for part in filter(None, (data[:cut], data[cut:])):
+                    browser.send(part)
+                self.assertEqual([a.body for a in browser.answers()], [self.ask(data).body])
+                self.assertEqual(*map(meaning, self.requests[-2:]))
+        self.assertEqual(len({call.call_id for call in self.requests}), 6 * len(requests))
+
+    def test_a_repeated_head_keeps_the_limit_and_the_framing(self):
+        browser = Browser(self.site)
+        for data in (post(b"a"), post(b"b") + post(b"c"), post(b"d", length=2), b"e"):
+            browser.send(data)
+            self.wait(0)
+        self.assertEqual([a.body for a in browser.answers()], [b"a", b"b", b"c", b"de"])
+        browser.send(post(bytes(LIMIT + 1)))
+        self.assertEqual(browser.statuses(), [413])
+
+    @quick
+    @given(
         st.lists(st.tuples(st.binary(max_size=30), st.booleans()), min_size=1, max_size=5),
         st.lists(st.tuples(st.integers(1, 300), st.booleans()), min_size=1),
     )

@@ -55,6 +55,17 @@ class ChoiceTests(unittest.SynchronousTestCase):
         [computer] = site.dispatcher.endpoints.computers.values()
         self.assertApproximates(site.policy.describe(computer, 0)["latency"], 0.002, 1e-6)
 
+    def test_brief_calls_to_a_lone_computer_all_have_a_forecast_and_find_a_newcomer(self):
+        site, forecasts = Site("queue-aware"), []
+        site.add_scripted("a", delay=0.0005, processing_time=0.0004, service_time=0.0004)
+        site.stream(100, gap=0.001)
+        site.dispatcher._record = lambda row: forecasts.append(row[11] + row[12])
+        site.stream(50, gap=0.001)
+        self.assertEqual({round(each, 4) for each in forecasts}, {0.0005})
+        site.dispatcher._record = lambda row: None
+        site.add_scripted("b", delay=0.0002, processing_time=0.0001, service_time=0.0001)
+        self.assertGreater(site.stream(200, gap=0.001)["b"], 150)
+
     def test_a_burst_is_shared_by_capacity(self):
         site = warm_site(one=1, quick=2, wide={"cores": 3})
         shares = site.stream(120, gap=0)

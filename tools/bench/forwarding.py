@@ -22,6 +22,17 @@ def _dispatcher(rig: Rig, computer: Server, *flags: str) -> Server:
     return server
 
 
+def _second_computer(rig: Rig) -> tuple[str, str]:
+    """With only one, the policy has nothing to decide, and a call costs less."""
+    return "--computer", rig.computer(ECHO).address
+
+
+def _over_http(rig: Rig, computer: Server, *flags: str) -> Run:
+    port = free_port()
+    dispatcher = _dispatcher(rig, computer, "--http", f"127.0.0.1:{port}", *flags)
+    return partial(wrk, rig, Server(dispatcher.process, port), "/function/echo", IN_FLIGHT)
+
+
 def _settled(server: Server, run: Run, seconds: float) -> Measure:
     """Counts the CPU time of the rows that are written after the last call."""
     before = server.cpu()
@@ -48,6 +59,7 @@ def cost(plan: Plan) -> None:
             "HAProxy, TCP": peers.haproxy(rig, "tcp", {computer.port: 1}),
             "edged": _dispatcher(rig, computer),
             "edged --no-db": _dispatcher(rig, computer, "--no-db"),
+            "edged, 2 computers": _dispatcher(rig, computer, *_second_computer(rig)),
         }
         rows = []
         for label, size in (("100 B", 100), ("175 kB", 175_000)):
@@ -75,14 +87,12 @@ def rate(plan: Plan) -> None:
     """Calls a second on one core with 64 in flight, beside HAProxy, and telemetry's share."""
     with Rig() as rig:
         computer = rig.computer(ECHO)
-        port = free_port()
-        recording = _dispatcher(rig, computer, "--http", f"127.0.0.1:{port}")
-        silent = _dispatcher(rig, computer, "--no-db")
+        recording, silent = _dispatcher(rig, computer), _dispatcher(rig, computer, "--no-db")
         proxy = peers.haproxy(rig, "http", {peers.nginx_answering(rig, 100).port: 1})
         contenders: dict[tuple[str, int], Run] = {}
         contenders["HAProxy, HTTP", IN_FLIGHT] = partial(wrk, rig, proxy, "/", IN_FLIGHT)
-        front = Server(recording.process, port)
-        contenders["edged, HTTP", IN_FLIGHT] = partial(wrk, rig, front, "/function/echo", IN_FLIGHT)
+        for name, flags in (("edged, HTTP", ()), ("same, 2 computers", _second_computer(rig))):
+            contenders[name, IN_FLIGHT] = _over_http(rig, computer, *flags)
         for connections in (1, IN_FLIGHT):
             for name, server in (("edged", recording), ("edged --no-db", silent)):
                 each = IN_FLIGHT // connections

@@ -1,4 +1,4 @@
-"""The frames that wait for one connection, with the clients behind them taking turns.
+"""The frames that wait for one connection, queued fairly among the clients behind them.
 
 This is fair queueing: frames leave in the order in which they would end if each client had an equal
 share of the link. So a short one passes the long ones of others, and one client's keep their order.

@@ -1,4 +1,4 @@
-"""Writing frames with few system calls and no copies, and letting clients take turns at it."""
+"""Writing frames with few system calls and no copies, with fair queueing among clients."""
 
 import fcntl
 import socket

@@ -2,8 +2,8 @@
 
 import functools
 import re
+from dataclasses import dataclass, replace
 from http import HTTPStatus
-from typing import NamedTuple
 from urllib.parse import quote
 
 from edged.calls import CODE_NAMES, OK, Buffer, Code, Response
@@ -48,7 +48,8 @@ _OURS = re.compile(
 )
 
 
-class Answer(NamedTuple):
+@dataclass(slots=True)
+class Answer:
     status: int
     headers: bytes  # Whole lines.
     body: Buffer
@@ -56,18 +57,18 @@ class Answer(NamedTuple):
     dated: bool = False
 
     def head(self, date: bytes, more: bytes) -> bytes:
-        status, headers, _, length, dated = self
+        status, length = self.status, self.length
         return b"%b%b%b%b%b\r\n" % (
             _STATUS_LINES.get(status) or b"HTTP/1.1 %d \r\n" % status,
-            b"" if dated else date,
+            b"" if self.dated else date,
             b"" if length is None else b"Content-Length: %d\r\n" % length,
-            headers,
+            self.headers,
             more,
         )
 
     def shared(self, lines: bytes) -> "Answer":
         """With our word on which page may read it, in place of the lambda's."""
-        return self._replace(headers=_SHARED.sub(b"", self.headers) + lines)
+        return replace(self, headers=_SHARED.sub(b"", self.headers) + lines)
 
 
 class Refusal(Exception):
@@ -98,12 +99,8 @@ def for_call(
 ) -> Answer:
     responder = _header_text(response.responder)
     if response.status or (response.code is OK and not dry):
-        code, body, times = (
-            _CODES[response.code],
-            response.output,
-            (delay, response.processing_time),
-        )
-        figures = _FIGURES % (code, call_id, responder, *times, response.load)
+        code, body, took = _CODES[response.code], response.output, response.processing_time
+        figures = _FIGURES % (code, call_id, responder, delay, took, response.load)
         if not response.status:
             return Answer(200, _BYTES + figures, body, len(body))
         length: int | None = len(body)

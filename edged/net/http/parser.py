@@ -1,11 +1,12 @@
 """Reading requests with httptools, within bounds."""
 
 import mmap
+import re
 from collections import deque
 
 import httptools
 
-from edged.calls import Buffer, Code, http_headers
+from edged.calls import Buffer, Code, Http, http_headers
 from edged.net.http.answers import Refusal
 
 MAX_HEADERS = 100
@@ -13,6 +14,7 @@ MAX_HEAD = 16 * 1024
 _MAX_TRAILERS = 1024
 _STEP = 2048  # Bytes parsed at a time outside a body, so that few requests wait as objects.
 _MAPPED_FROM = 2**22
+_AROUND_LENGTH = re.compile(rb"((?:.+\r\n)+?content-length: )\d+(\r\n(?:.+\r\n)*?\r\n)", re.I)
 
 
 class HttpRequest:
@@ -22,6 +24,7 @@ class HttpRequest:
     length: int | None = 0  # None if it comes in chunks.
     head_size = 0
     has_head = is_modern = keep_alive = admitted = False
+    call: tuple[str, bool, float, bool, Http] | None = None  # What the routes made of its head.
 
     def __init__(self) -> None:
         self.pairs: list[tuple[bytes, bytes]] = []  # As they were written.
@@ -37,23 +40,47 @@ class Parser:
         self.fault: Refusal | None = None
         self._parser = httptools.HttpRequestParser(self)
         self._unused = 0  # Bytes since the last that were of a body, or ended a request.
+        self._begun = False  # Whether a part of a request has been parsed.
+        self._last: tuple[bytes, bytes, HttpRequest] | None = None
+
+    def repeat(self, data: bytes) -> HttpRequest | None:
+        """The last request with a new body, if `data` is one whole request with the same head.
+
+        Most clients change only Content-Length between calls, and to compare is far cheaper
+        than to parse.
+        """
+        if self._last is None or self._begun:
+            return None
+        before, after, request = self._last
+        if not data.startswith(before):
+            return None
+        digits, found, body = data[len(before) :].partition(after)
+        if not found or digits != b"%d" % len(body):
+            return None
+        request.body = body
+        request.size = request.length = len(body)
+        return request
 
     def feed(self, data: Buffer) -> Buffer:
         """Read up to about the end of one request, and return what is left."""
+        first, request = b"" if self._begun else data[:_STEP], self.current
+        whole = len(data)
         while data and not self.complete and self.fault is None:
             step = max(_STEP, (self.current.length or 0) - self.current.size)
-            if len(data) <= step:
-                self._parse(data)
-                return b""
-            data = memoryview(data)
-            self._parse(data[:step])
-            data = data[step:]
+            self._parse(memoryview(data)[:step] if len(data) > step else data)
+            data = memoryview(data)[step:] if len(data) > step else b""
+        head = request.length and request in self.complete and _AROUND_LENGTH.match(first)
+        if head and head.end() + request.size == whole:
+            self._last = head[1], head[2], request
         return data
 
     def forget(self) -> None:
         """Free the bodies now, and not when the garbage collector finds the cycle."""
         self.complete.clear()
         self.current.body = b""
+
+    def on_message_begin(self) -> None:
+        self._begun = True
 
     def on_url(self, part: bytes) -> None:
         self.current.target += part
@@ -107,7 +134,7 @@ class Parser:
 
     def on_message_complete(self) -> None:
         self.complete.append(self.current)
-        self.current, self._unused = HttpRequest(), 0
+        self.current, self._unused, self._begun = HttpRequest(), 0, False
 
     def _parse(self, data: Buffer) -> None:
         self._unused += len(data)

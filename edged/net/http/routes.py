@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 from http import HTTPStatus
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote, unquote_plus
 
 from edged.calls import Code, Http, Request, call_ids, http_headers, quoted
@@ -58,6 +58,12 @@ class Routes:
         self._ids = call_ids()
 
     def resolve(self, request: HttpRequest, visitor: Visitor) -> Request | Answer:
+        if request.call is not None:
+            name, took_requests, timeout, dry, http = request.call
+            if self._daemon.takes_requests(name) is took_requests:
+                body: Any = request.body  # A repeated request's is always bytes.
+                call_id, soft = next(self._ids), not timeout
+                return Request(name, body, len(body), call_id, timeout, dry, False, 0, soft, http)
         try:
             if request.method == b"OPTIONS" and (answer := self.admission.preflight(request)):
                 return answer
@@ -97,6 +103,8 @@ class Routes:
             _check_plain(request, query)
             if b"content-type" in headers or b"content-encoding" in headers:
                 call.http = _content(headers.get(b"content-type"), headers.get(b"content-encoding"))
+        if takes_requests is not None and prefix is path:
+            request.call = name, takes_requests, call.timeout, call.dry, call.http
         return call
 
     def _lambda_above(self, path: bytes) -> tuple[str, bytes] | None:

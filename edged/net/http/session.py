@@ -68,16 +68,16 @@ class Session(Peer):
         self.received += len(data)
         if self.closing:
             return
-        if self.received == len(data) and data[:1] in _FOREIGN:
-            self._refuse(
-                self._parser.current, Refusal(Code.BAD_INPUT, "this port takes plain HTTP")
-            )
-        elif self._request is None and not self._resuming:
-            self._read(data)
-        else:
+        if self._request is not None or self._resuming:
             # Reading goes on, within a bound, since only so is a hang-up noticed.
             self._unparsed = b"".join((self._unparsed, data))
             self.set_paused(len(self._unparsed) > MAX_HEAD)
+        elif len(data) <= self.site.routes.max_body and (request := self._parser.repeat(data)):
+            self._serve(request)
+        elif self.received == len(data) and data[:1] in _FOREIGN:
+            self.turn_away(Code.BAD_INPUT, "this port takes plain HTTP")
+        else:
+            self._read(data)
 
     def open(self, head: Response, source: Source) -> None:
         request, call = self._request, self._call

@@ -159,15 +159,15 @@ class Caller(Connection):
 
     def _send_request(self, frame_id: int, request: Request) -> bool:
         """Whether it was sent. If not, it has been answered."""
-        size = request.size
-        if request.http is not None:
-            size += max(0, sum(map(len, request.http)) - codec.HEAD_IN_ENVELOPE)
+        size, http = request.size, request.http
+        if http and (extra := len(http[0]) + len(http[1]) + len(http[2])) > codec.HEAD_IN_ENVELOPE:
+            size += extra - codec.HEAD_IN_ENVELOPE
         if size > self._max_input:
             code = Code.BAD_INPUT
             cause = f"the input has {size} bytes, over the limit of {self._max_input}"
         elif len(request.name) > codec.MAX_NAME:
             code, cause = Code.UNKNOWN_LAMBDA, "no lambda has so long a name"
-        elif request.http and not self._reads_http and request.http[:2] != (b"POST", b""):
+        elif http and not self._reads_http and http[:2] != (b"POST", b""):
             code, cause = Code.UNKNOWN_LAMBDA, "its computer is too old to take a method or a path"
         elif self.unsent > 4 * self.wire.buffers.unit:
             code, cause = Code.OVERLOADED, f"{self.unsent} bytes are already waiting to be sent"

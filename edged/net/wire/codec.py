@@ -30,6 +30,8 @@ ENVELOPE = 8192
 HEAD_IN_ENVELOPE = 2048  # What is longer of an HTTP head counts as payload.
 _MAX_TIMEOUT_MS = 2**32 - 1
 _CODES = {code.value: code for code in Code if code is not Code.CANCELLED}
+_parse_frame = pb.Frame.FromString  # Looking it up takes a third as long as parsing.
+_BARE = Http()
 _shared_offer = lru_cache(MAX_OFFERS)(Offer)  # A large fleet makes the same few offers many times.
 
 
@@ -43,7 +45,7 @@ def decode(data: Buffer) -> tuple[pb.Frame, Buffer | None]:
     if len(data) >= LONG:
         data, apart = payload.detach(data)
     try:
-        return pb.Frame.FromString(data), apart  # type: ignore[arg-type]
+        return _parse_frame(data), apart  # type: ignore[arg-type]
     except DecodeError as error:
         raise Malformed("malformed frame: it is not a protobuf edged.Frame") from error
 
@@ -58,7 +60,7 @@ def read_request(message: pb.LambdaRequest, apart: Buffer | None) -> Request:
     if message.HasField("http"):
         http = message.http
         request.http = Http(http.method, http.target, http.headers)
-        if not http_headers.is_sound(request.http):
+        if request.http != _BARE and not http_headers.is_sound(request.http):
             raise Malformed("malformed frame: its HTTP method, target or headers are not sound")
     return request
 

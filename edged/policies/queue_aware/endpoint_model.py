@@ -39,10 +39,10 @@ class EndpointModel:
         self._shift = self._work = self.usual_time = 0.0
         self.held = 0  # Those of them that are still at the dispatcher.
         self._others = Others()
-        self.hidden_wait = 0.0  # What calls waited when the lane looked free.
+        self.hidden_wait = 0.0  # What calls waited when the endpoint looked free.
         self.answers = 0
         self.learn_at = -inf
-        self.used_at = self.patience = 0  # For scouting, in calls of the lambda.
+        self.used_at = self.patience = 0  # For exploration, in calls of the lambda.
         self.workers = 0
         self.set_offer(offer, 0.0)
 

@@ -6,9 +6,9 @@ from math import exp, log
 from edged.policies.queue_aware.costs import Costs
 from edged.policies.queue_aware.endpoint_model import EndpointModel, Forecast
 
-# All counted in the lambda's calls, so that scouting takes a small share of them at any rate.
-GAP = 250  # Between scouts that are sure to land in the tail.
-_LOOK_GAP = 10  # Between looks for a lane that wants a small call.
+# All counted in the lambda's calls, so that exploration takes a small share of them at any rate.
+GAP = 250  # Between trial calls that are sure to land in the tail.
+_LOOK_GAP = 10  # Between looks for an endpoint that wants a small call.
 FIRST_PATIENCE = 16
 PATIENCE_A_COMPUTER = 100
 
@@ -17,7 +17,7 @@ _BLOCK = 20  # Answers. The longest delay among so many is about where the tail 
 
 
 class Exploration:
-    """Of one lambda. A lane's patience is short after a surprise, and triples with each scout."""
+    """Of one lambda. The gap between trial calls is short after a surprise, and then triples."""
 
     __slots__ = (
         *("_answers", "_longest", "_longest_before", "tail"),
@@ -35,26 +35,26 @@ class Exploration:
         self._answers += 1
         if delay > self._longest:
             self._longest = delay
-        if not self._answers % _BLOCK:  # Of two blocks the lower, since one may hold a scout.
+        if not self._answers % _BLOCK:  # Of two blocks the lower, since one may hold a trial.
             self.tail = min(self._longest, self._longest_before) or self.tail
             self._longest, self._longest_before = 0.0, self._longest
         elif self._answers < _BLOCK:
             self.tail = min(self.tail or delay, delay)
 
-    def heard_from(self, lane: EndpointModel, surprise: bool) -> None:
-        if surprise or not lane.patience:
-            lane.patience = FIRST_PATIENCE
+    def heard_from(self, model: EndpointModel, surprise: bool) -> None:
+        if surprise or not model.patience:
+            model.patience = FIRST_PATIENCE
 
-    def overlooked(self, lanes: Sequence[EndpointModel], log_size: float) -> list[EndpointModel]:
+    def overlooked(self, models: Sequence[EndpointModel], log_size: float) -> list[EndpointModel]:
         """Small calls go where the news is old, and large ones where none has been tried."""
         calls, small = self._costs.calls, self._costs.is_small(log_size)
         found = []
         if small and calls >= self._small_at:
-            self._small_at = calls + _LOOK_GAP + len(lanes) // 2
-            found = [each for each in lanes if each.patience < calls - each.used_at]
+            self._small_at = calls + _LOOK_GAP + len(models) // 2
+            found = [each for each in models if each.patience < calls - each.used_at]
         elif not small and calls >= self._large_at:
             self._large_at = calls + max(_LOOK_GAP, min(calls // 8, GAP))
-            found = [each for each in lanes if each.curve.hope(log_size) * PROMISE < 1.0]
+            found = [each for each in models if each.curve.hope(log_size) * PROMISE < 1.0]
         # Calls of one kind may never come, and looking for them in each call would be dear.
         self.due_at = max(min(self._small_at, self._large_at), calls + 4)
         return [each for each in found if each.patience and not each.ends]
@@ -64,24 +64,24 @@ class Exploration:
         options: Iterable[tuple[EndpointModel, Forecast]],
         best: float,
         log_size: float,
-        lanes: int,
+        models: int,
     ) -> tuple[EndpointModel, Forecast] | None:
         """The most promising that can be afforded, against a best score of `best`."""
         costs = self._costs
         most, found, paid, small = 0.0, None, 0.0, costs.is_small(log_size)
-        for lane, forecast in options:
+        for model, forecast in options:
             score = forecast[0] + 1e-9
             # It pays for about its chance of landing in the tail.
             odds = log(score / (self.tail + 1e-9)) / (0.6 * costs.spread + 0.1)
             price = GAP / (1.0 + exp(min(-odds, 30.0)))
             if small:
-                worth = (costs.calls - lane.used_at) / lane.patience * min(1.0, best / score)
+                worth = (costs.calls - model.used_at) / model.patience * min(1.0, best / score)
             else:
-                worth = best / (score + forecast[2] * (lane.curve.hope(log_size) - 1.0)) - PROMISE
+                worth = best / (score + forecast[2] * (model.curve.hope(log_size) - 1.0)) - PROMISE
             if worth > most and price <= costs.calls - self._paid_until:
-                most, found, paid = worth, (lane, forecast), price
+                most, found, paid = worth, (model, forecast), price
         if found:
             self._paid_until = max(self._paid_until, costs.calls - 2 * GAP) + paid
             if small:
-                found[0].patience = min(3 * found[0].patience, PATIENCE_A_COMPUTER * (lanes + 3))
+                found[0].patience = min(3 * found[0].patience, PATIENCE_A_COMPUTER * (models + 3))
         return found

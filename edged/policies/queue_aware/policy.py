@@ -1,4 +1,4 @@
-"""Choosing among the lanes, and telling them what came of it."""
+"""Chooses an endpoint for each call, and updates its model from the answer."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,10 +14,13 @@ from edged.policies.queue_aware.holding import Booking, Holding, is_worth_holdin
 from edged.policies.queue_aware.machine import Machine
 from edged.policies.queue_aware.refusals import Refusals
 from edged.policies.queue_aware.shortlist import Shortlist
-from edged.policies.queue_aware.update import is_news, learn
+from edged.policies.queue_aware.update import WELL_KNOWN, is_informative, learn
 
-_LEARNING_GAP = 0.005  # Seconds. A lane learns nothing more from thousands of calls a second.
-_REFRESH_GAP = 100  # Calls, after which every lane takes in what the others have taught.
+_LEARNING_GAP = 0.005  # Seconds. An endpoint learns nothing more from thousands of calls a second.
+# With one computer there is no choice, and a forecast is a fifth of the cost of a call shorter than
+# this. Such calls share one for the learning gap, and count as if they were another dispatcher's.
+_BRIEF = 0.001
+_REFRESH_GAP = 100  # Calls, after which every endpoint takes in what the others have taught.
 
 
 class QueueAware(Policy):
@@ -26,95 +29,107 @@ class QueueAware(Policy):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self._machines: dict[Computer, Machine] = {}
-        self._lanes: dict[Computer, dict[str, EndpointModel]] = {}
+        self._models: dict[Computer, dict[str, EndpointModel]] = {}
         self._functions: dict[str, Function] = {}
         self._turn = 0
         self._now = 0.0
 
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer | None:
         self._turn += 1
-        self._now = now
         function = self._functions.get(call.name)
         if function is not None and candidates is function.candidates:
-            lanes = function.shortlist.take() if function.shortlist else function.lanes
+            if now < function.cached_until and call.size // 1024 == function.cached_kb:
+                call.estimated_latency, call.estimated_processing_time = function.cached
+                return candidates[0]
+            self._now = now
+            models = function.shortlist.take() if function.shortlist else function.models
         else:
-            function, lanes = self._look_at(call.name, candidates, now)
+            self._now = now
+            function, models = self._look_at(call.name, candidates, now)
+            function.cached_until = 0.0
         costs, size = function.costs, call.size
         costs.calls = calls = costs.calls + 1
         if calls >= function.refresh_at:
             function.refresh_at = calls + min(1 + costs.samples // 4, _REFRESH_GAP)
-            for each in lanes:
+            for each in models:
                 each.curve.refresh()
         log_size = log(size + SMALL_INPUT)
         kind = costs.class_of(log_size)
-        lane, forecast = function.earliest(lanes, size, log_size, kind, now)
+        model, forecast = function.earliest(models, size, log_size, kind, now)
         if calls >= function.exploration.due_at and forecast[1]:
-            lane, forecast = function.explore(lanes, (lane, forecast), size, log_size, now)
+            model, forecast = function.explore(models, (model, forecast), size, log_size, now)
 
-        full = len(lane.ends) >= lane.workers
-        held = full and len(lanes) > 1 and is_worth_holding(call, lane, forecast)
-        end, busy = lane.book(forecast, now)
+        if len(self._machines) == 1 and model.usual_time < _BRIEF and model.answers > WELL_KNOWN:
+            function.cached = forecast[1], forecast[2] + forecast[3]
+            function.cached_until, function.cached_kb = now + _LEARNING_GAP, size // 1024
+        full = len(model.ends) >= model.workers
+        held = full and len(models) > 1 and is_worth_holding(call, model, forecast)
+        end, busy = model.book(forecast, now)
         if function.shortlist:
-            function.shortlist.rank(lane)
+            function.shortlist.rank(model)
         if held:
-            function.holding.add(call, Booking(lane, forecast, end, log_size, candidates))
+            function.holding.add(call, Booking(model, forecast, end, log_size, candidates))
             return None
-        ahead = lane.machine.link.occupy(size if size > kind.output else kind.output, now)
-        call.memo = function, lane, forecast, end, busy, ahead, log_size
+        ahead = model.machine.link.occupy(size if size > kind.output else kind.output, now)
+        call.memo = function, model, forecast, end, busy, ahead, log_size
         if forecast[1]:
             call.estimated_latency = forecast[1]
             call.estimated_processing_time = forecast[2] + forecast[3]
-        if lane.held:
-            function.holding.flush(lane, now)
-        return lane.computer
+        if model.held:
+            function.holding.flush(model, now)
+        return model.computer
 
     def estimate(self, call: Call, candidates: Candidates, now: float) -> tuple[Computer, float]:
         function = self._functions.get(call.name)
-        lanes = (self._lanes.get(each, {}).get(call.name) for each in candidates)
-        known = [lane for lane in lanes if lane and lane.patience]
+        models = (self._models.get(each, {}).get(call.name) for each in candidates)
+        known = [model for model in models if model and model.patience]
         if not (function and known and function.costs.samples):
             return super().estimate(call, candidates, now)
         log_size = log(call.size + SMALL_INPUT)
         kind = function.costs.class_of(log_size)
-        lane, forecast = function.earliest(known, call.size, log_size, kind, now)
-        return lane.computer, sum(forecast[1:4])
+        model, forecast = function.earliest(known, call.size, log_size, kind, now)
+        return model.computer, sum(forecast[1:4])
 
     def succeeded(
         self, call: Call, computer: Computer, response: Response, delay: float, now: float
     ) -> None:
-        function, lane, forecast, end, busy, ahead, log_size = call.memo
-        busy = lane.unbook(forecast[2], end, now) - busy
-        lane.heard(response, call.size, end, delay, self._turn, now)
+        if call.memo is None:
+            return
+        function, model, forecast, end, busy, ahead, log_size = call.memo
+        busy = model.unbook(forecast[2], end, now) - busy
+        model.heard(response, call.size, end, delay, self._turn, now)
         function.exploration.note(delay)
-        if now >= lane.learn_at and is_news(lane, response.service_time, forecast[2]):
-            lane.learn_at = now + _LEARNING_GAP
+        if now >= model.learn_at and is_informative(model, response.service_time, forecast[2]):
+            model.learn_at = now + _LEARNING_GAP
             moved, crowd = ahead + call.size + response.size, busy / delay if delay else 1.0
-            surprise = learn(lane, forecast, response, log_size, moved, crowd, delay, now)
-            function.exploration.heard_from(lane, surprise)
+            surprise = learn(model, forecast, response, log_size, moved, crowd, delay, now)
+            function.exploration.heard_from(model, surprise)
         if function.shortlist:
             self._now = now
-            function.shortlist.rank(lane)
+            function.shortlist.rank(model)
         if function.holding.calls:
-            function.holding.feed(lane, now)
+            function.holding.feed(model, now)
 
     def failed(
         self, call: Call, computer: Computer, response: Response, delay: float, now: float
     ) -> None:
-        function, lane, forecast, end, *_ = call.memo
-        lane.unbook(forecast[2], end, now)
+        if call.memo is None:
+            return
+        function, model, forecast, end, *_ = call.memo
+        model.unbook(forecast[2], end, now)
         if response.code is Code.OVERLOADED:
-            lane.refusals = lane.refusals or Refusals()
-            lane.refusals.add(call.size, now)
+            model.refusals = model.refusals or Refusals()
+            model.refusals.add(call.size, now)
         if function.shortlist:
             self._now = now
-            function.shortlist.rank(lane)
-        if lane.held:
-            function.holding.flush(lane, now)
+            function.shortlist.rank(model)
+        if model.held:
+            function.holding.flush(model, now)
 
     def removed(self, computer: Computer, now: float) -> None:
         self._machines.pop(computer, None)
-        for name in self._lanes.pop(computer, ()):
-            self._forget_lane_of(name)
+        for name in self._models.pop(computer, ()):
+            self._forget_model_of(name)
 
     def describe(self, computer: Computer, now: float) -> dict[str, float]:
         machine = self._machines.get(computer)
@@ -122,10 +137,10 @@ class QueueAware(Policy):
         return {"delay": computer.recent_delay, "latency": latency}
 
     def _depart(self, call: Call, booking: Booking, now: float) -> None:
-        lane, (_, latency, service, _, _), end, log_size, _ = booking
-        busy, ahead = lane.machine.activate(0, now), lane.machine.link.occupy(call.size, now)
+        model, (_, latency, service, _, _), end, log_size, _ = booking
+        busy, ahead = (model.machine.activate(0, now), model.machine.link.occupy(call.size, now))
         forecast = latency + service, latency, service, 0.0, 0.0
-        call.memo = self._functions[call.name], lane, forecast, end, busy, ahead, log_size
+        call.memo = self._functions[call.name], model, forecast, end, busy, ahead, log_size
         call.estimated_latency, call.estimated_processing_time = latency, service
 
     def _look_at(
@@ -134,46 +149,48 @@ class QueueAware(Policy):
         function = self._functions.get(name)
         if function is None:
             function = self._functions[name] = Function(Holding(self.host, self._depart))
-        lane_of = partial(self._lane, function, name, now)
+        model_of = partial(self._model, function, name, now)
         # Each dispatcher tries newcomers in an order of its own, but the nearest first.
         first = self.host.random.randrange(len(candidates)) if not function.candidates else 0
         in_order = sorted(candidates[first:] + candidates[:first], key=attrgetter("hops"))
         if len(candidates) < self.many:
             function.candidates, function.shortlist = candidates, None
-            function.lanes = [lane_of(computer) for computer in in_order]
-            return function, function.lanes
-        met = [lane_of(each) for each in in_order if name in self._lanes.get(each, ())]
-        known = {lane.computer for lane in met}
-        strangers = (lane_of(each) for each in in_order if each not in known)
-        shortlist = Shortlist(met, strangers, partial(self._usual_score, function))
+            function.models = [model_of(computer) for computer in in_order]
+            return function, function.models
+        met = [model_of(each) for each in in_order if name in self._models.get(each, ())]
+        known = {model.computer for model in met}
+        untried = (model_of(each) for each in in_order if each not in known)
+        shortlist = Shortlist(met, untried, partial(self._usual_score, function))
         # A retry's candidates never come twice, and must not displace the usual ones.
         if candidates is function.last_seen or not function.shortlist:
             function.candidates, function.shortlist = candidates, shortlist
         function.last_seen = candidates
         return function, shortlist.take()
 
-    def _lane(self, function: Function, name: str, now: float, computer: Computer) -> EndpointModel:
+    def _model(
+        self, function: Function, name: str, now: float, computer: Computer
+    ) -> EndpointModel:
         offers = computer.offers
         if computer not in self._machines:
-            self._machines[computer], self._lanes[computer] = Machine(), {}
-        machine, lanes = self._machines[computer], self._lanes[computer]
+            self._machines[computer], self._models[computer] = Machine(), {}
+        machine, models = self._machines[computer], self._models[computer]
         machine.note_offer(offers[name], alone=len(offers) == 1)
-        lane = lanes.get(name)
-        if lane is None:
-            if len(lanes) >= len(offers):
-                for withdrawn in [n for n in lanes if n not in offers and not lanes[n].ends]:
-                    del lanes[withdrawn]
-                    self._forget_lane_of(withdrawn)
-            lane = lanes[name] = EndpointModel(computer, offers[name], machine, function.costs)
+        model = models.get(name)
+        if model is None:
+            if len(models) >= len(offers):
+                for withdrawn in [n for n in models if n not in offers and not models[n].ends]:
+                    del models[withdrawn]
+                    self._forget_model_of(withdrawn)
+            model = models[name] = EndpointModel(computer, offers[name], machine, function.costs)
             function.offered_by += 1
-        elif lane.offer is not offers[name]:
-            lane.set_offer(offers[name], now)
-        return lane
+        elif model.offer is not offers[name]:
+            model.set_offer(offers[name], now)
+        return model
 
-    def _forget_lane_of(self, name: str) -> None:
+    def _forget_model_of(self, name: str) -> None:
         self._functions[name].offered_by -= 1
         if not self._functions[name].offered_by:
             del self._functions[name]
 
-    def _usual_score(self, function: Function, lane: EndpointModel) -> float:
-        return function.usual_score(lane, self._now)
+    def _usual_score(self, function: Function, model: EndpointModel) -> float:
+        return function.usual_score(model, self._now)

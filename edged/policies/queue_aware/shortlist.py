@@ -1,4 +1,4 @@
-"""The few lanes worth a closer look, among very many."""
+"""The few endpoints worth a closer look, among very many."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -12,28 +12,28 @@ _Entry = tuple[float, int, EndpointModel]
 
 
 class Shortlist:
-    """A heap of the lanes' scores for a usual call, each as of the last time that it was ranked.
+    """A heap of the endpoints' scores for a usual call, each as of its last ranking.
 
-    `strangers` makes lanes for the other computers, and is asked for one only when it can be tried.
+    `untried` makes models of the other computers, each only when it can be tried.
     """
 
     def __init__(
         self,
-        lanes: Sequence[EndpointModel],
-        strangers: Iterator[EndpointModel],
+        models: Sequence[EndpointModel],
+        untried: Iterator[EndpointModel],
         score: Callable[[EndpointModel], float],
     ) -> None:
         self._score = score
         self._order = itertools.count()
-        self._entries = {lane: (score(lane), next(self._order), lane) for lane in lanes}
-        self._lanes = list(lanes)
+        self._entries = {model: (score(model), next(self._order), model) for model in models}
+        self._models = list(models)
         self._turn = 0
-        self._strangers = strangers
+        self._untried = untried
         self._meet_next()
         self._rebuild()
 
     def take(self) -> list[EndpointModel]:
-        """The best lanes, and one in turn so that no score is old for ever."""
+        """The best endpoints, and one in turn so that no score is old for ever."""
         if self._newest is not None and self._newest.used_at:
             self._meet_next()
             if self._newest is not None:
@@ -46,25 +46,25 @@ class Shortlist:
                 best.append(entry)
         for entry in best:
             heappush(heap, entry)
-        self._turn = (self._turn + 1) % len(self._lanes)
-        in_turn = self._lanes[self._turn]
+        self._turn = (self._turn + 1) % len(self._models)
+        in_turn = self._models[self._turn]
         self.rank(in_turn)
         return [*[entry[2] for entry in best], in_turn]
 
-    def rank(self, lane: EndpointModel) -> None:
-        """Score a lane anew. Its old entry stays in the heap, and is skipped."""
-        old = self._entries.get(lane)
-        if old is not None and (score := self._score(lane)) != old[0]:
-            entry = self._entries[lane] = score, next(self._order), lane
+    def rank(self, model: EndpointModel) -> None:
+        """Score an endpoint anew. Its old entry stays in the heap, and is skipped."""
+        old = self._entries.get(model)
+        if old is not None and (score := self._score(model)) != old[0]:
+            entry = self._entries[model] = score, next(self._order), model
             heappush(self._heap, entry)
             if len(self._heap) > 2 * len(self._entries):
                 self._rebuild()
 
     def _meet_next(self) -> None:
-        self._newest = lane = next(self._strangers, None)
-        if lane is not None:
-            self._entries[lane] = self._score(lane), next(self._order), lane
-            self._lanes.append(lane)
+        self._newest = model = next(self._untried, None)
+        if model is not None:
+            self._entries[model] = self._score(model), next(self._order), model
+            self._models.append(model)
 
     def _rebuild(self) -> None:
         self._heap = list(self._entries.values())
