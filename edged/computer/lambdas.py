@@ -12,7 +12,7 @@ from edged.computer.build import virtual_runners
 from edged.computer.config import ComputerConfig, ProcessorConfig, RealLambda, SimulatedLambda
 from edged.computer.core import Computer, Meter
 from edged.computer.instances.pool import STOPPED, InstancePool
-from edged.computer.instances.real import Snapshot, real_spec, take_snapshot
+from edged.computer.real import Snapshot, real_spec, take_snapshot
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
 from edged.computer.workers.context import ProcessContext

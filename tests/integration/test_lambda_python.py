@@ -14,7 +14,7 @@ from twisted.trial.unittest import SynchronousTestCase, TestCase
 
 from edged.calls import MAX_OUTPUT, Code, Http
 from edged.computer.config import load_config
-from edged.computer.instances.real import real_spec, take_snapshot
+from edged.computer.real import real_spec, take_snapshot
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
 from edged.computer.workers.output_log import LINES

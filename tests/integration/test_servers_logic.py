@@ -14,7 +14,7 @@ from twisted.trial.unittest import SynchronousTestCase, TestCase
 from edged.calls import Code
 from edged.computer.config import load_config
 from edged.computer.instances import pool as pools
-from edged.computer.instances.real import take_snapshot
+from edged.computer.real import take_snapshot
 from edged.computer.servers import command
 from edged.computer.servers.answers import MAX_FRAMING, Answer, Broken
 from edged.computer.url import may_climb, parse_url

@@ -10,8 +10,8 @@ from twisted.internet.task import deferLater
 from edged.calls import Code, Request, Response
 from edged.computer.config import load_config
 from edged.computer.instances.pool import InstancePool
-from edged.computer.instances.real import real_spec, take_snapshot
 from edged.computer.lambdas import warmed_up
+from edged.computer.real import real_spec, take_snapshot
 from edged.computer.runner import Job
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores

@@ -12,10 +12,10 @@ from twisted.internet.threads import deferToThread
 from edged.computer.config import EchoLambda, RealLambda, SimulatedLambda, parse_lambda
 from edged.computer.deployed.logs import LambdaLogs
 from edged.computer.deployed.version_cache import Version
-from edged.computer.instances.real import Snapshot, real_spec, take_snapshot
 from edged.computer.instances.spec import InstanceSpec
 from edged.computer.instances.virtual import virtual_spec
 from edged.computer.lambdas import Lambdas
+from edged.computer.real import Snapshot, real_spec, take_snapshot
 from edged.computer.runner import EchoRunner
 from edged.computer.simulated import SimulatedRunner
 from edged.computer.workers.context import ProcessContext

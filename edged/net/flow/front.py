@@ -74,7 +74,7 @@ class Peer(Channel):
         return not self.busy, self.idle_ticks
 
     def sluggishness(self) -> float:
-        """Size alone would let many small, slow requests crowd out a long request that is arriving."""
+        """Size alone would let many small, slow requests crowd out a long one that is arriving."""
         return self.held / (1 + self.received - self._ticked_at)
 
     def connectionMade(self) -> None:
