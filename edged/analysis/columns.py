@@ -71,19 +71,17 @@ def reals(expression: str) -> Column:
 class Selection:
     """Some rows of a table."""
 
+    connections: Iterable[sqlite3.Connection]
     table: str
     where: str
     parameters: Mapping[str, object]
 
     def batches(
-        self,
-        connections: Iterable[sqlite3.Connection],
-        columns: Mapping[str, Column],
-        sample: int | None = None,
+        self, columns: Mapping[str, Column], sample: int | None = None
     ) -> Iterator[dict[str, Array]]:
         """The rows, a few at a time. `sample` looks at only so many a file, drawn at random."""
         aggregates = ", ".join(column.aggregate for column in columns.values())
-        for connection in connections:
+        for connection in self.connections:
             for rows in self._row_ranges(connection, sample):
                 query = f"SELECT {aggregates} FROM {self.table} WHERE rowid {rows} AND {self.where}"
                 texts = connection.execute(query, self.parameters).fetchone()
@@ -104,14 +102,9 @@ class Selection:
         starts = range(first, last + 1, _ROWS_A_STEP)
         return [f"BETWEEN {start} AND {start + _ROWS_A_STEP - 1}" for start in starts]
 
-    def read(
-        self,
-        connections: Iterable[sqlite3.Connection],
-        columns: Mapping[str, Column],
-        sample: int | None = None,
-    ) -> dict[str, Array]:
+    def read(self, columns: Mapping[str, Column], sample: int | None = None) -> dict[str, Array]:
         result = Columns({name: column.parse("").dtype for name, column in columns.items()})
-        for batch in self.batches(connections, columns, sample):
+        for batch in self.batches(columns, sample):
             result.extend(batch)
         return result.arrays()
 

@@ -9,7 +9,7 @@ import numpy as np
 from edged.analysis.columns import Array, Columns, Labels, integers, reals, rows_by_label
 from edged.analysis.records import Period, Records
 from edged.analysis.statistics import percentile_of_sorted
-from edged.analysis.timeline import Timeline, slot_column, timeline_of
+from edged.analysis.timeline import slot_column, timeline_of
 
 _CURVE_POINTS = 400
 
@@ -71,19 +71,6 @@ class Breakdown:
     groups: dict[str, Delays]
 
 
-@dataclass(frozen=True)
-class Answers:
-    calls: Breakdown
-    jobs: Breakdown
-    answered_by: dict[str, int]  # OK calls, for each computer.
-    failures: dict[str, int]  # For each code.
-    timeline: Timeline
-
-
-def read_answers(records: Records, by: str | None, workload: str | None) -> Answers:
-    return _DelayReader(records, by, workload).read()
-
-
 def _not_superseded(period: Period, table: str) -> str:
     """Leaves out attempts that were cancelled because another one succeeded, as a hedge's are."""
     cancelled = f"SELECT call_id FROM {table} WHERE code = 'CANCELLED'"
@@ -101,7 +88,9 @@ def _not_superseded(period: Period, table: str) -> str:
     return "NOT (code = 'CANCELLED' AND call_id IN ids)"
 
 
-class _DelayReader:
+class Answers:
+    """Reads how the calls and the jobs ended."""
+
     def __init__(self, records: Records, by: str | None, workload: str | None) -> None:
         self._records, self._by, self._workload = records, by, workload
         self._filter = [] if workload is None else ["workload = :workload"]
@@ -109,14 +98,12 @@ class _DelayReader:
         source = records.source
         self._delay = reals(f"CASE code WHEN 'OK' THEN {source.delay} END")
         self._grouping = {"group": self._groups.column(source.labels[by])} if by else {}
-
-    def read(self) -> Answers:
         types = {"delay": np.float64} | dict.fromkeys(self._grouping, np.int32)
         calls, jobs = Columns(types | {"slot": np.int8}), Columns(types)
-        answered_by: Counter[str] = Counter()
-        failures: Counter[str] = Counter()
+        self.answered_by: Counter[str] = Counter()  # OK calls, for each computer.
+        self.failures: Counter[str] = Counter()  # For each code.
         chained = sum(self._add_chains(period, jobs) for period in self._records.periods)
-        source, outcomes = self._records.source, Labels()
+        outcomes = Labels()
         # One label serves both counters: who answered a call, or else why nobody did.
         outcome = f"CASE code WHEN 'OK' THEN {source.labels['computer']} ELSE code END"
         columns = {"delay": self._delay, "outcome": outcomes.column(outcome), **self._grouping}
@@ -126,17 +113,16 @@ class _DelayReader:
             wanted = "time >= :start", *self._filter, _not_superseded(period, source.table)
             rows = period.select(source.table, *wanted, workload=self._workload)
             columns["slot"] = slot_column(self._records, period)
-            for batch in rows.batches(period.connections, columns):
+            for batch in rows.batches(columns):
                 calls.extend(batch)
                 failed = np.isnan(batch["delay"])
-                answered_by.update(outcomes.count(batch["outcome"][~failed]))
-                failures.update(outcomes.count(batch["outcome"][failed]))
+                self.answered_by.update(outcomes.count(batch["outcome"][~failed]))
+                self.failures.update(outcomes.count(batch["outcome"][failed]))
                 if chained:
                     jobs.extend({name: batch[name][batch["alone"] == 1] for name in types})
-        of_calls = self._break_down(calls)
-        of_jobs = self._break_down(jobs) if chained else of_calls
-        timeline = timeline_of(self._records, calls.arrays()["slot"], calls.arrays()["delay"])
-        return Answers(of_calls, of_jobs, dict(answered_by), dict(failures.most_common()), timeline)
+        self.calls = self._break_down(calls)
+        self.jobs = self._break_down(jobs) if chained else self.calls
+        self.timeline = timeline_of(records, calls.arrays()["slot"], calls.arrays()["delay"])
 
     def _add_chains(self, period: Period, jobs: Columns) -> bool:
         """Add the jobs of several calls, each in its first call's group. Say if there are any."""
@@ -144,7 +130,7 @@ class _DelayReader:
             return False
         rows = period.select("calls", "job_id NOT NULL", *self._filter, workload=self._workload)
         columns = {"job": integers("job_id"), "time": reals("time"), "delay": self._delay}
-        calls = rows.read(period.connections, columns | self._grouping)
+        calls = rows.read(columns | self._grouping)
         if not len(calls["job"]):
             return False
         order = np.lexsort((calls["time"], calls["job"]))

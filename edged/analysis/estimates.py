@@ -46,44 +46,32 @@ class Errors:
         }
 
 
-@dataclass(frozen=True)
 class Estimates:
-    total: Errors
-    groups: dict[str, Errors]
-    # For "latency" and "processing_time", some measurements and their estimates.
-    sample: dict[str, tuple[Array, Array]]
+    """Reads the errors, in all and by group. It may be made in any thread."""
 
-
-def read_estimates(records: Records, by: str | None, workload: str | None) -> Estimates:
-    """This may run in any thread."""
-    with records.reopened() as own:
-        reader = _EstimateReader(own, by, workload)
-        return Estimates(*reader.errors(), reader.sample())
-
-
-class _EstimateReader:
     def __init__(self, records: Records, by: str | None, workload: str | None) -> None:
-        self._records, self._by, self._workload = records, by, workload
-        self._groups = Labels()
+        self._by, self._workload, self._groups = by, workload, Labels()
+        with records.reopened() as self._records:
+            self.total, self.groups = self._errors()
+            self.sample = self._sample()
 
-    def errors(self) -> tuple[Errors, dict[str, Errors]]:
+    def _errors(self) -> tuple[Errors, dict[str, Errors]]:
         columns = {
             name: reals(f"abs(estimated_{name} - {measured})")
             for name, measured in _MEASURED.items()
         }
         arrays = self._read(columns, self._by, None)
         total = Errors(*(Error.of(arrays[name]) for name in _MEASURED))
-        if not self._by:
-            return total, {}
         names = self._groups.names
         # An attempt whose call is in none of the files has no client or workload, and is -1.
         return total, {
             names[number - 1]: Errors(*(Error.of(arrays[name][rows]) for name in _MEASURED))
-            for number, rows in rows_by_label(arrays["group"] + 1)
+            for number, rows in (rows_by_label(arrays["group"] + 1) if self._by else ())
             if number
         }
 
-    def sample(self) -> dict[str, tuple[Array, Array]]:
+    def _sample(self) -> dict[str, tuple[Array, Array]]:
+        """For "latency" and "processing_time", some measurements and their estimates."""
         columns = {name: reals(measured) for name, measured in _MEASURED.items()}
         columns |= {f"estimated_{name}": reals(f"estimated_{name}") for name in _MEASURED}
         files = sum(len(period.connections) for period in self._records.periods)
@@ -109,11 +97,11 @@ class _EstimateReader:
             columns = columns | {"group": self._groups.column(own_label)}
         by_caller = None if own_label else by
         if by_caller is None and self._workload is None:
-            yield from rows.batches(period.connections, columns, sample)
+            yield from rows.batches(columns, sample)
             return
         call_ids, groups = self._calls(period, by_caller)
         columns = columns | {"call": integers("call_id")}
-        for batch in rows.batches(period.connections, columns, sample):
+        for batch in rows.batches(columns, sample):
             positions = np.searchsorted(call_ids[:-1], batch["call"])
             found = call_ids[positions] == batch["call"]
             if by_caller:
@@ -133,7 +121,7 @@ class _EstimateReader:
         rows = period.select(
             "calls", "(:workload IS NULL OR workload = :workload)", workload=self._workload
         )
-        calls = rows.read(period.connections, columns)
+        calls = rows.read(columns)
         order = np.argsort(calls["call"], kind="stable")
         groups = calls.pop("group")[order] if by else np.empty(0, np.int32)
         return np.append(calls.pop("call")[order], -2), np.append(groups, np.int32(-1))

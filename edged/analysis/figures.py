@@ -3,13 +3,12 @@
 A picture is as wide as one column of a paper, and nothing in it is told apart by colour alone.
 """
 
-import functools
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -20,9 +19,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from edged.errors import EdgedError
 from edged.files.output import MARK, folder_for, printable, write_file
 from edged.files.text import StrPath
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 COLUMN = 3.4  # Inches.
 FORMATS = ("png", "pdf")
@@ -62,17 +58,8 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": MARK,
     "text.usetex": False,
 }
-
-
-def styled(draw: Callable[P, T]) -> Callable[P, T]:
-    """For a function that draws: matplotlib's settings are ours while it runs, and only then."""
-
-    @functools.wraps(draw)
-    def within_style(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.rc_context(_STYLE):
-            return draw(*args, **kwargs)
-
-    return within_style
+# Decorates a function that draws: the settings are ours while it runs, and only then.
+styled = matplotlib.rc_context(_STYLE)
 
 
 def new_figure(

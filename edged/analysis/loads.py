@@ -7,10 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edged.analysis.columns import Array, Labels, reals, rows_by_label
-from edged.analysis.records import Period, Records
+from edged.analysis.records import Records
 
 _CURVE_POINTS = 600
 _SAMPLE_SECONDS = 1.0
+# An interval that straddles an end of the window counts in proportion.
+_BYTES_SENT = """
+    SELECT source, target,
+           total(1.0 * bytes * (min(time, :end) - max(time - interval, :start)) / interval)
+    FROM link_throughput WHERE time > :start AND time - interval < :end GROUP BY source, target
+"""
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ def read_loads(records: Records, role: str) -> dict[str, Load]:
         selection = period.select(
             "loads", "role = :role", "load NOT NULL", f"{middle} BETWEEN :start AND :end", role=role
         )
-        samples = selection.read(period.connections, columns)
+        samples = selection.read(columns)
         node_names, recorder_names = nodes.names, recorders.names
         for node, rows in rows_by_label(samples["node"]):
             rows = rows[_once(samples["time"][rows], samples["recorder"][rows], recorder_names)]
@@ -72,20 +78,6 @@ def _load(times: Array, loads: Array) -> Load:
 def read_traffic(records: Records) -> dict[tuple[str, str], float]:
     """Bits a second from one node to its neighbour."""
     traffic: defaultdict[tuple[str, str], float] = defaultdict(float)
-    for period in records.periods:
-        for source, target, size in _bytes_sent(period):
-            traffic[source, target] += 8 * size / (records.duration or math.nan)
+    for source, target, size in records.query(_BYTES_SENT):
+        traffic[source, target] += 8 * size / (records.duration or math.nan)
     return dict(traffic)
-
-
-def _bytes_sent(period: Period) -> list[tuple[str, str, float]]:
-    # An interval that straddles an end of the window counts in proportion.
-    return period.query(
-        """
-        SELECT source, target,
-               total(1.0 * bytes * (min(time, :end) - max(time - interval, :start)) / interval)
-        FROM link_throughput
-        WHERE time > :start AND time - interval < :end
-        GROUP BY source, target
-        """
-    )

@@ -63,7 +63,7 @@ class Period:
 
     def select(self, table: str, *conditions: str, **parameters: object) -> Selection:
         parameters |= {"start": self.start, "end": self.end}
-        return Selection(table, " AND ".join(conditions) or "1", parameters)
+        return Selection(self.connections, table, " AND ".join(conditions) or "1", parameters)
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,8 @@ class Records:
     def duration(self) -> float:
         return sum(period.end - period.start for period in self.periods)
 
-    def query(self, sql: str) -> list[tuple[Any, ...]]:
-        return [row for period in self.periods for row in period.query(sql)]
+    def query(self, sql: str, **parameters: object) -> list[tuple[Any, ...]]:
+        return [row for period in self.periods for row in period.query(sql, **parameters)]
 
     @contextmanager
     def reopened(self) -> Iterator["Records"]:

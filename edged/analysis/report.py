@@ -63,19 +63,8 @@ def tables(summary: Summary) -> dict[str, Table]:
         title = "Delay of jobs, from the first call to the last reply"
         found["jobs"] = _delay_table(summary, title, "jobs", [(name, g.jobs) for name, g in whole])
     found |= {
-        "computers": Table(
-            "Computers",
-            ["computer", "share", "mean load", "peak load"],
-            [
-                [name or NO_NAME, _percent(share), *_load_cells(summary.loads.get(name))]
-                for name, share in summary.shares.items()
-            ],
-        ),
-        "dispatchers": Table(
-            "Dispatchers",
-            ["dispatcher", "mean load", "peak load"],
-            [[name, *_load_cells(load)] for name, load in summary.dispatcher_loads.items()],
-        ),
+        "computers": _node_table("computer", ["share"], _computers(summary)),
+        "dispatchers": _node_table("dispatcher", [], _dispatchers(summary)),
         **({"cold-starts": summary.warmth.table()} if summary.warmth else {}),
         "errors": _error_table(summary, groups),
         "metrics": Table(
@@ -138,12 +127,24 @@ def link_table(summary: Summary) -> Table:
     return Table("Links", [header[n] for n in used], [[row[n] for n in used] for row in rows])
 
 
-def _load_cells(load: Load | None) -> list[str]:
-    return [_percent(load.mean), _percent(load.max)] if load else ["-", "-"]
+def _computers(summary: Summary) -> dict[str, dict[str, float]]:
+    return {n: {"share": s, **_load(summary.loads.get(n))} for n, s in summary.shares.items()}
 
 
-def _percent(share: float) -> str:
-    return "-" if math.isnan(share) else f"{share:.1%}"
+def _dispatchers(summary: Summary) -> dict[str, dict[str, float]]:
+    return {name: _load(load) for name, load in summary.dispatcher_loads.items()}
+
+
+def _load(load: Load | None) -> dict[str, float]:
+    return {"load": load.mean if load else math.nan, "peak_load": load.max if load else math.nan}
+
+
+def _node_table(role: str, columns: list[str], nodes: dict[str, dict[str, float]]) -> Table:
+    rows = [
+        [name or NO_NAME, *("-" if math.isnan(v) else f"{v:.1%}" for v in figures.values())]
+        for name, figures in nodes.items()
+    ]
+    return Table(f"{role.title()}s", [role, *columns, "mean load", "peak load"], rows)
 
 
 def _milli(seconds: float | None) -> str:
@@ -170,13 +171,8 @@ def as_json(summary: Summary) -> str:
             "groups": {name: _figures(group) for name, group in summary.groups.items()},
             "failures": summary.failures,
             "load": summary.load,
-            "computers": {
-                name: {"share": share, **_load_figures(summary.loads.get(name))}
-                for name, share in summary.shares.items()
-            },
-            "dispatchers": {
-                name: _load_figures(load) for name, load in summary.dispatcher_loads.items()
-            },
+            "computers": _computers(summary),
+            "dispatchers": _dispatchers(summary),
             "events": summary.events,
             **({"deployed": summary.warmth.figures()} if summary.warmth else {}),
             "network_throughput": summary.network_throughput,
@@ -217,7 +213,3 @@ def _figures(group: Group) -> dict[str, float]:
         "failed_jobs": group.jobs.failed,
         **{f"job_{name}": getattr(group.jobs, name) for name in delays},
     }
-
-
-def _load_figures(load: Load | None) -> dict[str, float]:
-    return {"load": load.mean if load else math.nan, "peak_load": load.max if load else math.nan}

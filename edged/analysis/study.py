@@ -93,11 +93,10 @@ class Study:
 
 def campaign_folder(path: StrPath) -> Path | None:
     """The folder, if `path` is a campaign's folder or its table."""
-    folder = (
-        Path(path).parent if Path(path).name in ("results.csv", "campaign.json") else Path(path)
-    )
+    path = Path(path)
+    folder = path.parent if path.name in ("results.csv", "campaign.json") else path
     marks = ("campaign.json", "journal.jsonl")
-    if (folder / "results.db").exists() and folder == Path(path):
+    if (folder / "results.db").exists() and folder == path:
         return None
     return folder if any((folder / name).is_file() for name in marks) else None
 

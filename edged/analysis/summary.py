@@ -1,7 +1,7 @@
 """Computes all the figures of a report from a set of databases."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -9,8 +9,8 @@ from statistics import fmean
 import numpy as np
 
 from edged.analysis.columns import Array
-from edged.analysis.delays import Delays, read_answers
-from edged.analysis.estimates import Errors, read_estimates
+from edged.analysis.delays import Answers, Delays
+from edged.analysis.estimates import Errors, Estimates
 from edged.analysis.loads import Load, read_loads, read_traffic
 from edged.analysis.records import GROUPINGS, Paths, Records, open_records
 from edged.analysis.timeline import Timeline
@@ -100,8 +100,8 @@ def summarise(
         _check(records, by, workload)
         # SQLite scans without the interpreter lock, so the two large tables can take a core each.
         with ThreadPoolExecutor(1) as pool:
-            reading = pool.submit(read_estimates, records, by, workload)
-            answers = read_answers(records, by, workload)
+            reading = pool.submit(Estimates, records, by, workload)
+            answers = Answers(records, by, workload)
         estimates = reading.result()
         loads = read_loads(records, "computer")
         nodes = {
@@ -115,6 +115,9 @@ def summarise(
         def group(calls: Delays, jobs: Delays, errors: Errors) -> Group:
             return Group(calls, jobs, calls.ok / (records.duration or math.nan), errors)
 
+        events: Counter[str] = Counter()
+        for event, count in records.query("SELECT event, count(*) FROM events GROUP BY event"):
+            events[event] += count
         first = records.periods[0]
         return Summary(
             seen_by=records.seen_by,
@@ -131,14 +134,14 @@ def summarise(
                 )
                 for name, calls in sorted((idle | answers.calls.groups).items())
             },
-            failures=answers.failures,
+            failures=dict(answers.failures.most_common()),
             shares={
-                name: answers.answered_by.get(name, 0) / (answers.calls.total.ok or math.nan)
+                name: answers.answered_by[name] / (answers.calls.total.ok or math.nan)
                 for name in sorted(computers)
             },
             loads=loads,
             dispatcher_loads=read_loads(records, "dispatcher"),
-            events=_events(records),
+            events=dict(events),
             warmth=read_warmth(records),
             run={
                 key: value
@@ -176,19 +179,12 @@ def _check(records: Records, by: str | None, workload: str | None) -> None:
                 f"{records.seen_by} do not record a call's {label}: that takes the clients' records"
             )
     find = "SELECT 1 FROM calls WHERE workload = :workload LIMIT 1"
-    if workload is not None and not any(p.query(find, workload=workload) for p in records.periods):
+    if workload is not None and not records.query(find, workload=workload):
         known = {name for (name,) in records.query("SELECT DISTINCT workload FROM calls") if name}
         raise EdgedError(
             f"no call belongs to the workload {workload!r}; recorded workloads:"
             f" {', '.join(sorted(known)) or 'none'}"
         )
-
-
-def _events(records: Records) -> dict[str, int]:
-    counts: defaultdict[str, int] = defaultdict(int)
-    for event, count in records.query("SELECT event, count(*) FROM events GROUP BY event"):
-        counts[event] += count
-    return dict(counts)
 
 
 def _warnings(records: Records) -> list[str]:

@@ -2,6 +2,7 @@
 
 import atexit
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from edged.calls import CODE_NAMES, OK, Code, Request, Response, call_ids, quoted
@@ -59,7 +60,7 @@ class Core:
         """Call `done` once, perhaps before returning, unless the result is cancelled first."""
         self.open()
         request.call_id = next(self._ids)
-        call = ClientCall(self, request, done)
+        call = ClientCall(self, request, done, self.clock.seconds())
         call.ticket = self.handler.handle(request, call.answered, retry)
         return call
 
@@ -70,19 +71,15 @@ class Core:
             atexit.unregister(self.flush)
 
 
+@dataclass(slots=True, eq=False)
 class ClientCall:
-    __slots__ = ("_core", "_done", "_request", "_started", "delay", "response", "ticket")
-
-    def __init__(
-        self, core: Core, request: Request, done: Callable[["ClientCall"], object]
-    ) -> None:
-        self._core = core
-        self._request = request
-        self._done = done
-        self._started = core.clock.seconds()
-        self.ticket: Cancellable | None = None
-        self.response: Response | None = None
-        self.delay = 0.0
+    _core: Core
+    _request: Request
+    _done: Callable[["ClientCall"], object]
+    _started: float
+    ticket: Cancellable | None = None
+    response: Response | None = None
+    delay: float = 0.0
 
     def answered(self, response: Response) -> None:
         self._end(response)

@@ -36,8 +36,7 @@ class _FailoverCall:
     def answered(self, response: Response) -> None:
         self.ticket = None
         if response.code is OK:
-            self.cancel()
-            self.reply(response)
+            self.finish(response)
         else:
             self.failover._failed(self, response)
 
@@ -57,9 +56,9 @@ class _FailoverCall:
                 return
         where = self.route.link.label if self.route else "any dispatcher"
         message = f"the deadline passed with no answer from {where}"
-        self.fail(Response(Code.DEADLINE_EXCEEDED, message=message))
+        self.finish(Response(Code.DEADLINE_EXCEEDED, message=message))
 
-    def fail(self, response: Response) -> None:
+    def finish(self, response: Response) -> None:
         self.cancel()
         self.reply(response)
 
@@ -123,7 +122,7 @@ class Failover:
         self._closed = True
         for call in list(self.calls):
             if call in self.calls:
-                call.fail(Response(Code.UNAVAILABLE, message=_CLOSED))
+                call.finish(Response(Code.UNAVAILABLE, message=_CLOSED))
         self._deadlines.stop()
         for route in self.routes:
             route.link.close()
@@ -161,17 +160,17 @@ class Failover:
     def _failed(self, call: _FailoverCall, response: Response) -> None:
         began = call.monitor is not None and call.monitor.opened_at is not None
         if response.code not in _MAY_SUCCEED_ELSEWHERE or response.final or began:
-            call.fail(response)
+            call.finish(response)
             return
         assert call.route is not None
         call.failures[call.route] = response
         if response.code is Code.UNAVAILABLE and not response.status:
             call.route.mark_unhealthy()
         if len(call.failures) == len(self.routes):
-            call.fail(_combined(call.failures))
+            call.finish(_combined(call.failures))
         elif _may_have_run(call.request, response) and not self._may_repeat(call):
             response.message += "; the call may have run, so it was not sent again"
-            call.fail(_combined(call.failures))
+            call.finish(_combined(call.failures))
         else:
             self.resent += 1
             self._choose(call)

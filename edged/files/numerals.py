@@ -3,6 +3,7 @@
 import math
 import re
 import reprlib
+from contextlib import suppress
 
 from edged.errors import EdgedError
 
@@ -27,10 +28,8 @@ def readings(text: str) -> dict[str, float]:
     for mark, pattern in _NUMERAL.items():
         if match := pattern.fullmatch(text):
             ungrouped = text.replace(match[1], "") if match[1] else text
-            try:
+            with suppress(ValueError):
                 found[mark] = float(ungrouped.replace(mark, "."))
-            except ValueError:
-                continue
     return found
 
 

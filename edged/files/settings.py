@@ -7,6 +7,7 @@ import reprlib
 import sys
 import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,6 +55,15 @@ def _hint(text: str, complaint: str) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
     return f"; {hints[0]}" if hints else ""
+
+
+@contextmanager
+def errors_at(place: str) -> Iterator[None]:
+    """Puts `place` in front of the message of any EdgedError."""
+    try:
+        yield
+    except EdgedError as error:
+        raise EdgedError(f"{place}: {error}") from None
 
 
 def suggestion(word: str, valid: Collection[str]) -> str:
@@ -122,7 +132,7 @@ class Section:
         self, key: str, convert: Callable[[Any], T], default: D | Required = REQUIRED
     ) -> list[T] | D:
         """A list, each item through `convert`. A single value is a list of one."""
-        return self.get(key, lambda value: [convert(item) for item in _as_list(value)], default)
+        return self.get(key, lambda v: [*map(convert, v if isinstance(v, list) else [v])], default)
 
     def text(self, key: str, default: D | Required = REQUIRED) -> str | D:
         return self.get(key, as_text, default)
@@ -230,10 +240,6 @@ def _as_path(value: object) -> Path:
         return Path(text).expanduser()
     except RuntimeError:
         raise EdgedError(f"{reprlib.repr(text)} names an unknown home folder") from None
-
-
-def _as_list(value: object) -> list[Any]:
-    return value if isinstance(value, list) else [value]
 
 
 def _as_table(value: object) -> dict[str, Any]:

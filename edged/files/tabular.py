@@ -21,18 +21,12 @@ _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1 << 18
 
 
-@dataclass(frozen=True, slots=True)
-class Dialect:
-    delimiter: str
-    decimal: str | None  # None if the start of the file does not tell.
-
-
 @dataclass(slots=True)
 class Row:
     path: StrPath
     line: int
     cells: list[str]  # Without padding, and without the empty cells that end the row.
-    dialect: Dialect
+    decimal: str | None  # The mark. None if the start of the file does not tell.
 
     def text(self, column: int) -> str:
         """A cell, counted from 0; empty beyond the end of the row."""
@@ -45,14 +39,14 @@ class Row:
             if default is None:
                 raise self.error(f"column {column + 1} is empty, and needs a number")
             return default
-        if self.dialect.decimal == ".":
+        if self.decimal == ".":
             try:
                 if math.isfinite(value := float(text)):
                     return value
             except ValueError:
                 pass
         try:
-            return parse_number(text, self.dialect.decimal)
+            return parse_number(text, self.decimal)
         except EdgedError as error:
             raise self.error(f"column {column + 1}: {error}") from None
 
@@ -73,8 +67,9 @@ def read_rows(path: StrPath) -> Iterator[Row]:
             delimiter = declared[1]
             sample[0] = "\n"
         else:
-            delimiter = max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate))
-        dialect = Dialect(delimiter, _decimal_mark(sample, delimiter))
+            splits = {d: sum(len(row) > 1 for row in _sample_rows(sample, d)) for d in _DELIMITERS}
+            delimiter = max(splits, key=splits.__getitem__)
+        decimal = _decimal_mark(sample, delimiter)
         line = 1
         try:
             for line_after, cells in _split(itertools.chain(sample, lines, [_END]), delimiter):
@@ -85,7 +80,7 @@ def read_rows(path: StrPath) -> Iterator[Row]:
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:
-                    yield Row(path, line, cells, dialect)
+                    yield Row(path, line, cells, decimal)
                 line = line_after
         except csv.Error as error:
             raise EdgedError(f"{path}, line {line}: {error}; is a quote left open?") from None
@@ -113,12 +108,6 @@ def _sample_rows(sample: list[str], delimiter: str) -> list[list[str]]:
         return [cells for _, cells in _split(sample, delimiter) if any(cells)]
     except csv.Error:
         return []
-
-
-def _fit(sample: list[str], delimiter: str) -> int:
-    """How many rows the delimiter splits."""
-    rows = _sample_rows(sample, delimiter)
-    return sum(len(cells) > 1 for cells in rows)
 
 
 def _decimal_mark(sample: list[str], delimiter: str) -> str | None:

@@ -1,6 +1,5 @@
 """Decodes users' text files, detecting their encoding and gzip."""
 
-import codecs
 import gzip
 import io
 import os
@@ -19,12 +18,7 @@ MAX_WHOLE_FILE = 1 << 26
 
 _GZIP_MAGIC = b"\x1f\x8b"
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _UNDECODED = re.compile("[\0\udc80-\udcff]")
 _XML_DECLARATION = re.compile(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _DOS_END_OF_FILE = "\x1a"
@@ -87,8 +81,8 @@ def open_text(path: StrPath, encoding: str | None = None) -> Iterator[Iterator[s
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
+    for encoding in _WIDE_ENCODINGS:
+        if head.startswith("\ufeff".encode(encoding)):
             return encoding
     # Our formats are mostly ASCII, which leaves zeros at fixed places in the wide encodings.
     zeros = [head[start::4].count(0) * 8 > len(head) for start in range(4)]

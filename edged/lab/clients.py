@@ -39,18 +39,16 @@ class _CallChain:
     operations: float | None = None  # As a trace recorded them.
 
 
+@dataclass(slots=True, eq=False)
 class _SentCall:
-    __slots__ = ("clients", "deadline", "due", "id", "job", "name", "size", "ticket")
-
-    def __init__(self, clients: "Clients", job: _CallChain, request: Request, due: float) -> None:
-        self.clients = clients
-        self.job = job
-        self.due = due
-        self.id = request.call_id
-        self.name = request.name
-        self.size = request.size
-        self.deadline = 0.0
-        self.ticket: Cancellable | None = None
+    clients: "Clients"
+    job: _CallChain
+    due: float
+    id: int
+    name: str
+    size: int
+    deadline: float
+    ticket: Cancellable | None = None
 
     def answered(self, response: Response) -> None:
         self.clients._answered(self, response)
@@ -133,10 +131,7 @@ class Clients:
 
     def _closed_loop(self, plan: Plan, first_id: int) -> Iterator[_CallChain]:
         """To be asked for a job only when the one before has ended."""
-        nodes, pause = (
-            plan.workload.nodes if plan.node is None else (plan.node,),
-            plan.workload.interval,
-        )
+        nodes = plan.workload.nodes if plan.node is None else (plan.node,)
         streams = {
             node: (
                 self._job_maker(plan, node),
@@ -149,7 +144,7 @@ class Clients:
             while max(begin, ready) < end:
                 make, ids = streams[node]
                 yield make(node, max(begin, ready), next(ids))
-                ready = self._seconds() - self._epoch + pause
+                ready = self._seconds() - self._epoch + plan.workload.interval
 
     def _job_maker(self, plan: Plan, stream: str) -> Callable[[str, float, int], _CallChain]:
         workload, name = plan.workload, plan.name
@@ -209,9 +204,9 @@ class Clients:
             self.worst_lag = lag
         if lag > LATE:
             self.late += 1
-        call = _SentCall(self, job, request, due)
         request.timeout = job.workload.timeout
-        call.deadline = now + (request.timeout or DEFAULT_TIMEOUT)
+        deadline = now + (request.timeout or DEFAULT_TIMEOUT)
+        call = _SentCall(self, job, due, request.call_id, request.name, request.size, deadline)
         deadlines = self._deadlines
         deadlines.pending[call] = None
         if call.deadline < deadlines.due:

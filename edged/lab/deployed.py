@@ -55,10 +55,8 @@ def read_lambdas(top: Section, workloads: Sequence[Workload | Replay]) -> dict[s
 def _brings_lambdas(workload: Workload | Replay, top: Section, wanted: bool) -> bool:
     if not isinstance(workload, Replay) or workload.lambda_name is not None:
         return False
-    layers = [
-        top.section("computer"),
-        *map(top.section("computers").section, top.section("computers")),
-    ]
+    own = top.section("computers")
+    layers = [top.section("computer"), *map(own.section, own)]
     sized = any(function.memory for function in functions_of(workload).values())
     named = "" not in functions_of(workload)
     return named and (wanted or (sized and any("deployed" in layer for layer in layers)))

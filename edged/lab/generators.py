@@ -135,7 +135,11 @@ def _generate(top: Section, draft: _Draft) -> list[str]:
     fat = kind == "fat-tree"
     shape = _shape(top, "link", _FAT_TREE_CORE if fat else DEFAULT_LINK)
     if kind == "graph":
-        edges = _graph(section, draft, shape, list(top.section("link")))
+        graph = draft.graph = reading.read_topology(section, shape, list(top.section("link")))
+        edges = list(graph.places)
+        draft.nodes, draft.aliases = dict.fromkeys(edges), dict(graph.aliases)
+        for link in graph.links:
+            draft.join(link.source, link.target, (link.bandwidth, link.delay))
     elif kind == "clique":
         edges = _numbered("edge", section.integer("edges", minimum=1, maximum=MAX_CLIQUE))
         draft.nodes |= dict.fromkeys(edges)
@@ -167,10 +171,8 @@ def _levels(section: Section, kind: str, shape: Shape) -> list[tuple[str, int, S
             ("pod", section.integer("pods", 3, minimum=1), shape),
             ("edge", section.integer("edges_per_pod", 3, minimum=1), (shape[0] / 2, shape[1])),
         ]
-    depth, fanout = (
-        section.integer("depth", minimum=1, maximum=32),
-        section.integer("fanout", minimum=1),
-    )
+    depth = section.integer("depth", minimum=1, maximum=32)
+    fanout = section.integer("fanout", minimum=1)
     prefixes = [*(f"switch{level}-" for level in range(1, depth)), "edge"]
     return [(prefix, fanout, shape) for prefix in prefixes]
 
@@ -185,14 +187,6 @@ def _tree(section: Section, draft: _Draft, levels: list[tuple[str, int, Shape]])
             draft.join(parents[index // fanout], child, shape)
         parents = children
     return parents
-
-
-def _graph(section: Section, draft: _Draft, default: Shape, chosen: list[str]) -> list[str]:
-    graph = draft.graph = reading.read_topology(section, default, chosen)
-    draft.nodes, draft.aliases = dict.fromkeys(graph.places), dict(graph.aliases)
-    for link in graph.links:
-        draft.join(link.source, link.target, (link.bandwidth, link.delay))
-    return list(graph.places)
 
 
 def _numbered(prefix: str, count: int) -> list[str]:

@@ -1,6 +1,7 @@
 """One deployed lambda, as the controller knows it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from edged.placement.gaps import Gaps
@@ -12,14 +13,14 @@ _LOAD_TIME = 10.0  # In which a load fades, once it is no longer reported.
 _KEPT = 0.7  # Of what was known of a caller's gaps, with each call.
 
 
+@dataclass(slots=True)
 class Caller:
     """The calls that come through one dispatcher."""
 
-    __slots__ = ("_load", "_log_gap", "calls", "last")
-
-    def __init__(self) -> None:
-        self.calls = 0
-        self.last = self._load = self._log_gap = 0.0
+    calls: int = 0
+    last: float = 0.0
+    _load: float = 0.0
+    _log_gap: float = 0.0
 
     def note(self, use: Use, last: float) -> None:
         if self.calls or use.calls > 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 from edged.placement.demand import Demand
 from edged.placement.distances import NEGLIGIBLE
@@ -82,34 +83,27 @@ class Foresight(Scheme):
             yield from plan.bring_near(staying)
 
 
+@dataclass
 class _Plan:
     """One look at one lambda. Values are seconds of waiting saved in each second."""
 
-    def __init__(
-        self,
-        demand: Demand,
-        territory: Territory,
-        rates: Mapping[str, float],
-        value: float,
-        now: float,
-    ) -> None:
-        self.value = value  # Of its being warm anywhere.
-        self._demand = demand
-        self._territory = territory
-        self._rates = rates
-        self._now = now
-        self._reach: dict[str, float] = {}  # From each dispatcher to its nearest copy.
+    demand: Demand
+    territory: Territory
+    rates: Mapping[str, float]
+    value: float  # Of its being warm anywhere.
+    now: float
+    reach: dict[str, float] = field(default_factory=dict)  # From each dispatcher to a nearest copy.
 
     def values(self, copies: list[str], needed: int) -> dict[str, float]:
         """What would be lost with each copy, the most used first."""
-        distance = self._territory.distance
+        distance = self.territory.distance
         if len(copies) == 1:
-            self._reach = {each: distance(each, copies[0]) for each in self._rates}
+            self.reach = {each: distance(each, copies[0]) for each in self.rates}
             return {copies[0]: self.value}
         served, saved = dict.fromkeys(copies, 0.0), dict.fromkeys(copies, 0.0)
-        for dispatcher, rate in self._rates.items():
+        for dispatcher, rate in self.rates.items():
             trips = [distance(dispatcher, copy) for copy in copies]
-            least = self._reach[dispatcher] = min(trips)
+            least = self.reach[dispatcher] = min(trips)
             # The oldest of those that are about as near, so that noise does not swap them.
             nearest = next(i for i, trip in enumerate(trips) if trip <= least + NEGLIGIBLE)
             del trips[nearest]
@@ -124,11 +118,11 @@ class _Plan:
 
     def start(self, value: float, reason: str, stay: float) -> Iterator[Wish]:
         """A copy anywhere, but best near the busiest dispatcher."""
-        dispatcher = max(self._rates, key=self._rates.__getitem__)
-        distance, rate = self._territory.distance, self._rates[dispatcher]
+        dispatcher = max(self.rates, key=self.rates.__getitem__)
+        distance, rate = self.territory.distance, self.rates[dispatcher]
         best, least = None, math.inf
-        for site in self._territory.shortlist(self._demand, dispatcher, self._now):
-            price = MARGIN * site.price(self._demand.footprint)
+        for site in self.territory.shortlist(self.demand, dispatcher, self.now):
+            price = MARGIN * site.price(self.demand.footprint)
             if price >= value:
                 continue
             trip = distance(dispatcher, site.name)
@@ -136,16 +130,16 @@ class _Plan:
             if cost < least or (best and cost == least and site.free > best.free):
                 best, least = site, cost
         if best is not None:
-            yield Wish(best.name, value / self._demand.footprint, True, reason, stay)
+            yield Wish(best.name, value / self.demand.footprint, True, reason, stay)
 
     def bring_near(self, stay: float) -> Iterator[Wish]:
         """A copy for the dispatcher that loses most on the way, if it soon repays its start."""
-        demand, territory, rates = self._demand, self._territory, self._rates
+        demand, territory, rates = self.demand, self.territory, self.rates
         best, most = None, 0.0
-        for dispatcher, reach in self._reach.items():
+        for dispatcher, reach in self.reach.items():
             if reach <= NEGLIGIBLE or rates[dispatcher] * reach <= most:
                 continue
-            for site in territory.shortlist(demand, dispatcher, self._now):
+            for site in territory.shortlist(demand, dispatcher, self.now):
                 trip = territory.distance(dispatcher, site.name)
                 value = rates[dispatcher] * (reach - trip)
                 worthwhile = reach - trip > max(NEGLIGIBLE, reach / 4) and value > most

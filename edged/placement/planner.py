@@ -39,7 +39,7 @@ class Planner:
         self._clock = clock
         self._record = recorder.sink("events")
         self._send = send
-        self._news: dict[str, None] = {}  # Lambdas to plan for in the next round.
+        self._pending: dict[str, None] = {}  # Lambdas to plan for in the next round.
         self._round: list[str] = []  # What is left of this one.
         self._reviews: list[tuple[float, str]] = []
         self._orders: defaultdict[str, list[Order]] = defaultdict(list)
@@ -52,7 +52,7 @@ class Planner:
     def busy(self) -> bool:
         """Whether anything is still to be planned for, or to be started."""
         held = (each for site in self.territory.sites.values() for each in site.held.values())
-        planning = self._round or self._news or self._reshaped
+        planning = self._round or self._pending or self._reshaped
         return bool(planning) or not all(each.ready for each in held)
 
     def deploy(self, lambdas: Mapping[str, Terms]) -> None:
@@ -81,8 +81,8 @@ class Planner:
         if site is None or (site.labels, site.memory) != (warmth.labels, warmth.memory):
             self._reshape()
         # A new version, or a computer that has lost touch, has forgotten its orders.
-        before = site.held if site else {}
-        self._consider(h.name for h in warmth.held if not h.order and _order_of(before.get(h.name)))
+        ordered = {name for name, held in site.held.items() if held.order} if site else set()
+        self._consider(h.name for h in warmth.held if not h.order and h.name in ordered)
         self._consider(changed := self.territory.update(warmth))
         for held in warmth.held:
             if demand := self.demands.get(held.name):
@@ -120,9 +120,8 @@ class Planner:
         self._wake_by(self._next_round)
 
     def _consider(self, names: Iterable[str]) -> None:
-        for name in names:
-            self._news[name] = None
-        if self._news:
+        self._pending.update(dict.fromkeys(names))
+        if self._pending:
             self._wake_by(self._next_round)
 
     def _wake_by(self, due: float) -> None:
@@ -147,14 +146,14 @@ class Planner:
         self._due = math.inf
         if self._round:
             self._wake_by(now)
-        elif self._news:
+        elif self._pending:
             self._wake_by(self._next_round)
         elif self._reviews:
             self._wake_by(max(self._reviews[0][0], self._next_round))
 
     def _begin_round(self, now: float) -> None:
         self._next_round = now + ROUND
-        names, self._news, reviews = self._news, {}, self._reviews
+        names, self._pending, reviews = self._pending, {}, self._reviews
         if self._reshaped:
             names, self._reshaped = dict.fromkeys(self.demands), False
         while reviews and reviews[0][0] <= now + ROUND:
@@ -171,8 +170,7 @@ class Planner:
         self.plans += 1
         demand.review_at = math.inf
         where = self.territory.where(demand.name)
-        if demand.ordered:
-            self._follow_up(demand, now)
+        self._follow_up(demand, now)
         for site in where.values():
             if site.held[demand.name].worth == PINNED and not demand.terms.warm:
                 self._unpin(demand, site, now)
@@ -182,11 +180,8 @@ class Planner:
             if wish.computer not in pinned:
                 self._pursue(demand, wish, now)
         demand.lost = ""
-        for until in demand.ordered.values():
-            demand.review_at = min(demand.review_at, until)
-        for until, _ in demand.shunned.values():
-            if until > now:
-                demand.review_at = min(demand.review_at, until)
+        retries = (until for until, _ in demand.shunned.values() if until > now)
+        demand.review_at = min([demand.review_at, *demand.ordered.values(), *retries])
         if demand.review_at < math.inf:
             heapq.heappush(self._reviews, (demand.review_at, demand.name))
         return len(wishes)
@@ -251,14 +246,9 @@ class Planner:
 
     def _order(self, site: Site, held: Held, order: Order) -> None:
         self._orders[site.name].append(order)
-        name, footprint, start_up, _, ready, busy, _ = held
-        expected = Held(name, footprint, start_up, order.worth, ready, busy, order)
+        expected = held._replace(worth=order.worth, order=order)
         if evicted := self.territory.expect(site, expected):
             self._consider(evicted)
-
-
-def _order_of(held: Held | None) -> Order | None:
-    return held.order if held else None
 
 
 def _differs(new: Order, old: Order | None) -> bool:

@@ -1,5 +1,6 @@
 """C3's ranking (Suresh et al., NSDI 2015), without its rate control, as Elasticsearch has it."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 from edged.calls import Response
@@ -23,7 +24,7 @@ class C3(Policy):
     def __init__(self, host: Host, dispatchers: Count = 1, smoothing: Share = 0.1) -> None:
         super().__init__(host)
         self._dispatchers, self._smoothing = dispatchers, smoothing
-        self._averages: dict[Computer, dict[str, _Averages]] = {}
+        self._averages: defaultdict[Computer, dict[str, _Averages]] = defaultdict(dict)
 
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer:
         return lowest(candidates, [self._score(call.name, c) for c in candidates], self.host.random)
@@ -38,11 +39,8 @@ class C3(Policy):
         known.service += self._smoothing * (service - known.service)
         known.queue += self._smoothing * (response.present - known.queue)
 
-    def added(self, computer: Computer, now: float) -> None:
-        self._averages[computer] = {}
-
     def removed(self, computer: Computer, now: float) -> None:
-        del self._averages[computer]
+        self._averages.pop(computer, None)
 
     def _score(self, name: str, computer: Computer) -> float:
         known = self._averages[computer].get(name)

@@ -105,7 +105,7 @@ class Est(Policy):
         if self._arrays is not None and computer.index >= self._arrays.capacity:
             self._arrays = None
         if self._arrays is not None:
-            self._arrays.admit(computer)
+            self._arrays.admit(computer, self._latency[computer])
 
     def removed(self, computer: Computer, now: float) -> None:
         # Its buckets expire in their own time.

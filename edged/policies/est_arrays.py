@@ -28,13 +28,12 @@ class EstArrays:
         # By the identity of a tuple, which is kept so that no other takes its place.
         self._masks: dict[int, tuple[Candidates, Floats]] = {}
         for computer, latency in latencies.items():
-            self._computers[computer.index] = computer
-            self.set_computer(computer, latency)
+            self.admit(computer, latency)
 
-    def admit(self, computer: Computer) -> None:
+    def admit(self, computer: Computer, latency: WindowedLine) -> None:
         """Give a column, which may have been another's, to a newcomer."""
         self._computers[computer.index] = computer
-        self.set_computer(computer, WindowedLine(1))
+        self.set_computer(computer, latency)
         for intercepts, slopes in self._buckets.values():
             intercepts[computer.index] = slopes[computer.index] = 0.0
 

@@ -6,7 +6,7 @@ from functools import partial
 from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files.output import printable
-from edged.files.settings import suggestion
+from edged.files.settings import errors_at, suggestion
 from edged.policies.base import Host, Policy
 from edged.policies.options import read_options
 from edged.system import plugins
@@ -22,7 +22,7 @@ BUILT_IN = {
     "random": "edged.policies.simple:RandomChoice",
     "least-outstanding": "edged.policies.simple:LeastOutstanding",
     "peak-ewma": "edged.policies.peak_ewma:PeakEwma",
-    "sed": "edged.policies.sed:ShortestExpectedDelay",
+    "sed": "edged.policies.simple:ShortestExpectedDelay",
     "c3": "edged.policies.c3:C3",
     "prequal": "edged.policies.prequal:Prequal",
     "queue-aware": "edged.policies.queue_aware.policy:QueueAware",
@@ -37,14 +37,12 @@ def load_policy(spec: str, options: Mapping[str, object]) -> Callable[[Host], Po
     options raises EdgedError here, and not when the policy is made.
     """
     target = spec if ":" in spec else BUILT_IN.get(spec) or _entry_point(spec)
-    try:
+    with errors_at(f"policy {printable(spec)}"):
         policy = plugins.subclass(plugins.load(target), Policy, "edged.policies.Policy")
         if policy.choose is Policy.choose:
             raise EdgedError("it must define the method choose")
         arguments = read_options(policy, options)
         policy.check_options(arguments)
-    except EdgedError as error:
-        raise EdgedError(f"policy {printable(spec)}: {error}") from None
     return partial(policy, **arguments)
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files import units
-from edged.files.settings import as_integer, as_number, as_text, suggestion, within
+from edged.files.settings import as_integer, as_number, as_text, errors_at, suggestion, within
 
 _LONGEST_WINDOW = 100_000
 
@@ -74,10 +74,8 @@ def read_options(policy: type, options: Mapping[str, object]) -> dict[str, Any]:
         if name not in known and not takes_any:
             hint = suggestion(name, known) if known else "this policy has no options"
             raise EdgedError(f"unknown option {quoted(key)}; {hint}")
-        try:
+        with errors_at(f"option {name}"):
             arguments[name] = _convert(value, known[name]) if name in known else value
-        except EdgedError as error:
-            raise EdgedError(f"option {name}: {error}") from None
     for name, parameter in known.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise EdgedError(f"option {name} is required")

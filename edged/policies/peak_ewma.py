@@ -1,6 +1,8 @@
 """Peak EWMA with two random choices, as in Finagle and Linkerd."""
 
 import math
+from collections import defaultdict
+from dataclasses import dataclass
 
 from edged.calls import Response
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
@@ -9,13 +11,12 @@ from edged.policies.options import Duration
 _UNMEASURED = 1e9  # Keeps a computer to one call at a time until its first answer.
 
 
+@dataclass(slots=True)
 class _Peak:
     """An average over time that jumps at once to any higher sample."""
 
-    __slots__ = ("cost", "stamp")
-
-    def __init__(self) -> None:
-        self.cost = self.stamp = 0.0
+    cost: float = 0.0
+    stamp: float = 0.0
 
     def observe(self, delay: float, now: float, decay: float) -> None:
         if delay > self.cost:
@@ -42,10 +43,7 @@ class PeakEwma(Policy):
     def succeeded(
         self, call: Call, computer: Computer, response: Response, delay: float, now: float
     ) -> None:
-        peaks = self._peaks[computer]
-        if call.name not in peaks:
-            peaks[call.name] = _Peak()
-        peaks[call.name].observe(delay, now, self._decay)
+        self._peaks[computer][call.name].observe(delay, now, self._decay)
 
     def failed(
         self, call: Call, computer: Computer, response: Response, delay: float, now: float
@@ -55,7 +53,7 @@ class PeakEwma(Policy):
             self.succeeded(call, computer, response, delay, now)
 
     def added(self, computer: Computer, now: float) -> None:
-        self._peaks[computer] = {}
+        self._peaks[computer] = defaultdict(_Peak)
 
     def removed(self, computer: Computer, now: float) -> None:
         del self._peaks[computer]

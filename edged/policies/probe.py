@@ -17,7 +17,7 @@ class Probe(Policy):
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer | None:
         if len(candidates) == 1:
             return candidates[0]
-        _Poll(self.host, call, candidates, self._timeout).start()
+        _Poll(self.host, call, candidates, self._timeout)
         return None
 
 
@@ -27,16 +27,12 @@ class _Poll:
     def __init__(self, host: Host, call: Call, candidates: Candidates, timeout: float) -> None:
         self._host = host
         self._call = call
-        self._timeout = timeout
         self._estimates = dict.fromkeys(candidates, math.inf)
         self._unanswered: dict[Computer, Cancellable | None] = dict.fromkeys(candidates)
         self._timer = host.clock.callLater(timeout, self._decide)
-
-    def start(self) -> None:
-        call = self._call
         for computer in self._estimates:
             # The wire has no size but the input's own, so each question carries the input.
-            question = Request(call.name, call.request.input, call.size, 0, self._timeout, dry=True)
+            question = Request(call.name, call.request.input, call.size, 0, timeout, dry=True)
             question.client = call.request.client
             ticket = computer.link.handle(question, partial(self._answered, computer))
             if computer in self._unanswered:

@@ -1,12 +1,10 @@
 """The paper's RPI: profile each computer once, then rotate with fixed weights."""
 
-from collections import defaultdict
-
 from edged.calls import Response
-from edged.policies.base import Call, Candidates, Computer, Host, Policy
+from edged.policies.base import Call, Candidates, Computer, Host
 from edged.policies.options import Count
 from edged.policies.regression import WindowedLine
-from edged.policies.rotation import Rotation
+from edged.policies.rotation import Rotating
 
 
 class _Profile:
@@ -19,17 +17,15 @@ class _Profile:
         self.shortest = float("inf")
 
 
-class RelativePerformance(Policy):
+class RelativePerformance(Rotating[_Profile]):
     """Profiles with the callers' own calls, so that no call ever runs twice."""
 
     def __init__(self, host: Host, profile_calls: Count = 5) -> None:
-        super().__init__(host)
+        super().__init__(host, lambda: _Profile(profile_calls))
         self._calls = profile_calls
-        self._profiles: dict[Computer, defaultdict[str, _Profile]] = {}
-        self._rotations: defaultdict[str, Rotation] = defaultdict(Rotation)
 
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer:
-        profiles = {computer: self._profiles[computer][call.name] for computer in candidates}
+        profiles = {computer: self._states[computer][call.name] for computer in candidates}
         done = {c: profile for c, profile in profiles.items() if profile.answers > self._calls}
         if len(done) < len(profiles):
             unknown = [computer for computer in candidates if computer not in done]
@@ -39,12 +35,12 @@ class RelativePerformance(Policy):
         # The profiles were made with different inputs, so compare them at one size.
         size = sum(profile.total_size for profile in done.values()) / (len(done) * self._calls)
         times = {c: max(profile.line(size), profile.shortest / 2) for c, profile in done.items()}
-        return self._rotations[call.name].take_turn(times)
+        return self._rotate(call.name, times)
 
     def succeeded(
         self, call: Call, computer: Computer, response: Response, delay: float, now: float
     ) -> None:
-        profile = self._profiles[computer][call.name]
+        profile = self._states[computer][call.name]
         if 0 < profile.answers <= self._calls:  # The very first call may pay for a cold start.
             # The response time at zero load: the network counts, and a wait for a worker does not.
             worked = response.service_time or response.processing_time
@@ -53,10 +49,3 @@ class RelativePerformance(Policy):
             profile.total_size += call.size
             profile.shortest = min(profile.shortest, idle_time)
         profile.answers += 1
-
-    def added(self, computer: Computer, now: float) -> None:
-        self._profiles[computer] = defaultdict(lambda: _Profile(self._calls))
-
-    def removed(self, computer: Computer, now: float) -> None:
-        for name in self._profiles.pop(computer):
-            self._rotations[name].forget(computer)

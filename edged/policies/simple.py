@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from random import Random
 
-from edged.policies.base import Call, Candidates, Computer, Policy
+from edged.policies.base import Call, Candidates, Computer, Host, Policy
+from edged.policies.options import Weights
 
 
 def lowest(candidates: Candidates, scores: Sequence[float], random: Random) -> Computer:
@@ -35,3 +36,19 @@ class Legacy(Policy):
     def estimate(self, call: Call, candidates: Candidates, now: float) -> tuple[Computer, float]:
         nearest = self.choose(call, candidates, now)
         return nearest, nearest.recent_delay
+
+
+class ShortestExpectedDelay(Policy):
+    """As in Linux's IPVS: the least (calls in flight + 1) / weight, by default its cores."""
+
+    def __init__(self, host: Host, weights: Weights | None = None) -> None:
+        super().__init__(host)
+        self._weights = weights or {}
+
+    def choose(self, call: Call, candidates: Candidates, now: float) -> Computer:
+        weights = self._weights
+        delays = [
+            (c.in_flight + 1) / (weights.get(c.name) or c.offers[call.name].cores)
+            for c in candidates
+        ]
+        return lowest(candidates, delays, self.host.random)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from edged.errors import BadInput
 
@@ -18,15 +18,6 @@ MAX_SIDE = 65_535
 WORKING_PIXELS = 4_000_000
 
 _STRIP_ROWS = 64
-_UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 
 # Pillow's own limit is below what cameras make. Ours takes its place.
 Image.MAX_IMAGE_PIXELS = None
@@ -70,11 +61,10 @@ def _decode(data: bytes, mode: str) -> Picture:
     reduced = _reduce(image, mode, max(1, image.width // size[0]))
     if reduced.width > size[0] or reduced.height > size[1]:
         reduced = reduced.resize(size, Image.Resampling.BILINEAR)
-    orientation = _orientation(image)
-    if orientation in _UPRIGHT:
-        reduced = reduced.transpose(_UPRIGHT[orientation])
-        if orientation >= 5:
-            width, height = height, width
+    orientation = reduced.getexif()[ExifTags.Base.Orientation] = _orientation(image)
+    ImageOps.exif_transpose(reduced, in_place=True)
+    if 5 <= orientation <= 8:  # These turn it on its side.
+        width, height = height, width
     return Picture(np.asarray(reduced), width, height)
 
 

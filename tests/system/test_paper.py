@@ -17,8 +17,8 @@ from edged.lab import load_scenario
 from edged.lab.campaign import CampaignResults, Outcome, load_campaign
 from edged.lab.campaign.outcomes import write_tables
 from edged.lab.paper import limits, milan, sensitivity, studies, times
-from edged.lab.paper.confirm import side_by_side
 from edged.lab.paper.drops import city_in, milan_drop
+from edged.lab.paper.findings import side_by_side
 from edged.vision.detectors import detector
 
 SAMPLES = Path(__file__).parents[3] / "shared" / "data" / "milan"

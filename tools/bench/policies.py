@@ -8,7 +8,7 @@ from typing import Any
 
 from edged.client import BlockingClient
 from edged.lab.campaign import run_campaign
-from edged.lab.paper.opencv import portraits
+from edged.lab.paper.clique import portraits
 from edged.policies import DEFAULT_POLICY
 from tools.bench.rig import SUBJECT, Rig
 from tools.bench.rounds import Plan, print_table, ratios, spread

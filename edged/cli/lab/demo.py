@@ -1,9 +1,14 @@
 """`edged demo`: a small deployment on this machine, from the first call to the report."""
 
 import argparse
+import os
 import shlex
+import subprocess
+import sys
+import tempfile
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 
@@ -11,7 +16,8 @@ from edged import vision
 from edged.analysis import plots, report, summarise
 from edged.cli.call import detect
 from edged.cli.call.detection import EYES_LAMBDA, FACE_LAMBDA
-from edged.cli.lab.demo_deploy import show_a_deploy
+from edged.cli.flags import CONTROLLER_VARIABLE
+from edged.client.settings import DISPATCHER_VARIABLE
 from edged.errors import EdgedError
 from edged.files.output import check_replaceable
 from edged.lab import Experiment, Results, Scenario, load_scenario
@@ -30,6 +36,11 @@ _PHOTOGRAPHS = (
     Path(vision.__file__).with_name("astronaut.jpg"),
     Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg"),
 )
+_FILES = {
+    "edged.toml": '[lambdas.shout]\nkind = "python"\ncallable = "mine:shout"\n',
+    "mine.py": "def shout(data):\n    return data.upper()\n",
+}
+_EDGED = (sys.executable, "-m", "edged")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     folder: Path = arguments.out
     _check_folder(folder)
-    show_a_deploy()
+    _show_a_deploy()
     photographs = [file for file in _PHOTOGRAPHS if file.exists()]
     scenario = _scenario(photographs)
     print(
@@ -107,3 +118,28 @@ def _check_folder(folder: Path) -> None:
             names = connection.execute("SELECT value FROM run WHERE key = 'name'").fetchall()
         if names != [(NAME,)]:
             raise EdgedError(f"{database} is not from the demo; name another folder with --out")
+
+
+def _show_a_deploy() -> None:
+    """Takes a function from its folder to an answer, as a user would."""
+    variables = {name: value for name, value in os.environ.items() if not name.startswith("EDGED_")}
+    ports = [f"--{role}=127.0.0.1:0" for role in ("controller", "computer", "dispatcher", "http")]
+    with tempfile.TemporaryDirectory(prefix="edged-") as folder:
+        for name, text in _FILES.items():
+            Path(folder, name).write_text(text)
+        print("$ edged up", flush=True)
+        how: dict[str, Any] = {"cwd": folder, "env": variables, "text": True}
+        with subprocess.Popen([*_EDGED, "up", *ports], stdout=subprocess.PIPE, **how) as daemons:
+            try:
+                at = dict(line.split()[:2] for line in daemons.stdout or ())  # Until it is ready.
+                if not at:
+                    raise EdgedError("the demo's daemons did not start")
+                variables[CONTROLLER_VARIABLE] = at["controller"]
+                variables[DISPATCHER_VARIABLE] = at["dispatcher"]
+                for words, data in (("deploy .", ""), ("call shout", "hello\n"), ("list", "")):
+                    print(f"$ {data and f'echo {data.strip()} | '}edged {words}", flush=True)
+                    if subprocess.run([*_EDGED, *words.split()], input=data, **how).returncode:
+                        raise EdgedError(f"the demo's `edged {words}` failed")
+            finally:
+                daemons.terminate()
+    print()

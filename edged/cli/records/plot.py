@@ -2,9 +2,9 @@
 
 import argparse
 
-from edged.analysis.arguments import add_selection, summarise_selection
 from edged.analysis.figures import save
 from edged.analysis.plots import PLOTS, compare_delays
+from edged.cli.records.report import add_selection, summarise_selection
 from edged.errors import EdgedError
 
 

@@ -7,17 +7,19 @@ import argparse
 import csv
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from edged.analysis import report, study_tables
-from edged.analysis.arguments import add_selection, summarise_selection
+from edged.analysis.records import GROUPINGS, SOURCES
 from edged.analysis.study import campaign_folder, read_study
-from edged.analysis.summary import Summary
+from edged.analysis.summary import Summary, summarise
 from edged.errors import EdgedError
-from edged.files import export
+from edged.files import export, units
 from edged.files.output import check_replaceable, printable, to_json, write_file
-from edged.files.settings import suggestion
+from edged.files.settings import errors_at, suggestion
 
 _FORMATS: dict[str, Callable[[Summary], str]] = {
     "table": report.as_text,
@@ -113,14 +115,11 @@ def _of_campaign(arguments: argparse.Namespace, folder: Path) -> Iterator[Path]:
             yield write_file(page, study_as_html(study, sections).encode())
 
 
-def _typed(row: dict[str, str]) -> dict[str, object]:
-    def number(text: str) -> object:
-        try:
-            return float(text or "nan")
-        except ValueError:
-            return text
-
-    return {name: number(text) for name, text in row.items()}
+def _typed(row: dict[str, Any]) -> dict[str, Any]:
+    for name, text in row.items():
+        with suppress(ValueError):
+            row[name] = float(text or "nan")
+    return row
 
 
 def _print(arguments: argparse.Namespace, text: str, warnings: list[str]) -> None:
@@ -128,3 +127,32 @@ def _print(arguments: argparse.Namespace, text: str, warnings: list[str]) -> Non
     if arguments.format in ("csv", "latex"):
         for warning in warnings:
             print(f"Warning: {printable(warning)}", file=sys.stderr)
+
+
+def add_selection(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "databases",
+        metavar="DB",
+        nargs="+",
+        help="a run's results.db or folder, daemons' and clients' files, or for report a campaign",
+    )
+    add("--by", choices=GROUPINGS, default="lambda", help="how to group calls (default: lambda)")
+    add(
+        "--warm-up",
+        metavar="TIME",
+        help="how much to leave out at the start, such as 5 or '2 min' (default: the scenario's)",
+    )
+    add("--workload", metavar="NAME", help="keep this workload's calls alone")
+    add(
+        "--seen-by",
+        choices=SOURCES,
+        help="whose delays to use (default: the first of these that recorded any)",
+    )
+
+
+def summarise_selection(arguments: argparse.Namespace, *databases: str) -> Summary:
+    with errors_at("--warm-up"):
+        warm_up = None if arguments.warm_up is None else units.duration(arguments.warm_up)
+    paths = databases or arguments.databases
+    return summarise(paths, arguments.by, warm_up, arguments.workload, seen_by=arguments.seen_by)

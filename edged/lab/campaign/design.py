@@ -1,5 +1,6 @@
 """Parses a campaign file, and lists its runs."""
 
+import functools
 import itertools
 import json
 import math
@@ -11,7 +12,7 @@ from typing import Any
 
 from edged.analysis.study import USUAL_METRICS
 from edged.errors import EdgedError
-from edged.files.settings import Section, as_text, load_toml
+from edged.files.settings import Section, as_text, errors_at, load_toml
 from edged.files.text import StrPath
 from edged.lab.backend import BACKENDS, VIRTUAL
 from edged.lab.experiment import Experiment
@@ -76,10 +77,8 @@ class Campaign:
                 number, levels = next(numbers), dict(zip(self.factors, combination, strict=True))
                 # The intervals of a 2^k r analysis assume that the runs are independent.
                 seed = self.seed + number - 1 if self.factorial else common_seed
-                try:
+                with errors_at(describe_run(number, levels)):
                     scenario = self._scenario(table, levels, seed)
-                except EdgedError as error:
-                    raise EdgedError(f"{describe_run(number, levels)}: {error}") from None
                 yield Run(number, replication, seed, levels, scenario)
 
     def _scenario(self, table: Overrides, levels: Mapping[str, Level], seed: int) -> Scenario:
@@ -212,13 +211,11 @@ def _drop(section: Section) -> Callable[[int], Overrides]:
     options = dict(section.section("options").table)
     if "file" in options:
         options["file"] = section.section("options").file_path("file")
-    made: dict[int, Overrides] = {}
 
+    @functools.cache
     def drop(seed: int) -> Overrides:
-        if seed not in made:
-            made[seed] = function(seed, options)
-        if not isinstance(made[seed], Mapping):
+        if not isinstance(overrides := function(seed, options), Mapping):
             raise section.error("it must return a dict of overrides", "function")
-        return made[seed]
+        return overrides
 
     return drop

@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,13 @@ from typing import Any
 from tqdm import tqdm
 
 from edged.errors import EdgedError
+from edged.files.settings import errors_at
 from edged.files.text import StrPath
 from edged.lab.backend import VIRTUAL
-from edged.lab.campaign.cluster import on_cluster
 from edged.lab.campaign.design import Campaign, Level, describe_run, load_campaign
+from edged.lab.campaign.executors import in_processes, on_cluster
 from edged.lab.campaign.journal import Journal, fingerprint
 from edged.lab.campaign.outcomes import CampaignResults, Outcome, write_tables
-from edged.lab.campaign.processes import in_processes
 from edged.lab.campaign.work import RunRequest, files_of
 
 _SCRATCH = ".edged-scratch"
@@ -44,8 +44,13 @@ def run_campaign(
         raise EdgedError(f"the number of jobs must be at least 1, not {jobs}")
     folder, checked = Path(folder), _Preflight(campaign, here=scheduler is None)
     notes = list(checked.notes)[:_MOST_NOTES]
+
+    def notify(text: str) -> None:
+        if progress:
+            tqdm.write(text, file=sys.stderr)
+
     for note in notes:
-        _notifier(progress)(note)
+        notify(note)
     with closing(Journal(folder, checked.fingerprints, force)) as journal:
         missing = {
             number
@@ -62,7 +67,7 @@ def run_campaign(
             outputs = in_processes(requests, min(cores, len(missing)) if simulated else 1)
         else:
             requests = _requests(campaign, missing, None)
-            outputs = on_cluster(requests, scheduler, checked.modules, _notifier(progress))
+            outputs = on_cluster(requests, scheduler, checked.modules, notify)
         bar = tqdm(
             desc=campaign.name,
             total=campaign.size,
@@ -95,10 +100,8 @@ class _Preflight:
         for run in campaign.runs():
             # Whether Mininet works here says nothing of the workers' machines.
             if here or campaign.backend == VIRTUAL:
-                try:
+                with errors_at(describe_run(run.number, run.levels)):
                     campaign.experiment(run.scenario, campaign.backend).check()
-                except EdgedError as error:
-                    raise EdgedError(f"{describe_run(run.number, run.levels)}: {error}") from None
             self.fingerprints[run.number] = fingerprint(campaign, run)
             self.labels[run.number] = (run.replication, run.seed, run.levels)
             self.notes |= dict.fromkeys(run.scenario.notes)
@@ -132,7 +135,3 @@ def _outcomes(checked: _Preflight, journal: Journal) -> Iterator[Outcome]:
         entry, database = journal.entries[number], journal.database(number)
         found = entry["metrics"], entry["user_p90s"], entry["warnings"]
         yield Outcome(number, *labels, *found, database if database.exists() else None)
-
-
-def _notifier(progress: bool) -> Callable[[str], None]:
-    return lambda text: tqdm.write(text, file=sys.stderr) if progress else None

@@ -13,6 +13,7 @@ from edged.analysis.metrics import DELAYS, metrics_of, user_p90s
 from edged.analysis.study import quantiles_of
 from edged.analysis.summary import summarise
 from edged.errors import EdgedError
+from edged.files.settings import errors_at
 from edged.lab.backend import VIRTUAL
 from edged.lab.campaign.design import Run, describe_run
 from edged.lab.experiment import Experiment
@@ -50,16 +51,12 @@ def execute(request: RunRequest) -> RunOutput:
     notes: list[str] = []
     with _work_folder(request.scratch) as folder:
         scenario = _with_files(run.scenario, request.files, folder)
-        try:
-            with nullcontext() if request.backend == VIRTUAL else real_time_lock():
-                path = request.experiment(scenario, request.backend, notes.append).run(folder)
-        except EdgedError as error:
-            raise EdgedError(f"{describe_run(run.number, run.levels)}: {error}") from None
+        lock = nullcontext() if request.backend == VIRTUAL else real_time_lock()
+        with errors_at(describe_run(run.number, run.levels)), lock:
+            path = request.experiment(scenario, request.backend, notes.append).run(folder)
         summary, tagged = summarise(path, by="workload"), scenario.tagged
-        metrics, studied = (
-            metrics_of(summary),
-            summary.groups.get(tagged) if tagged else summary.total,
-        )
+        metrics = metrics_of(summary)
+        studied = summary.groups.get(tagged) if tagged else summary.total
         delays = (quantiles_of(studied.jobs), studied.jobs.count) if studied else ([], 0)
         if tagged:
             metrics |= {key: metrics.get(f"{key}.{tagged}", float("nan")) for key in DELAYS}

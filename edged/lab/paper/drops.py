@@ -9,6 +9,7 @@ from typing import Any
 
 from edged.files.settings import Section
 from edged.lab.milan import City, Drop, load_city
+from edged.lab.traces.base import stamp
 
 _MEAN_SESSION = 45.0  # Seconds. This and the sectors are those of the paper-milan scenario.
 _SECTORS = 3
@@ -44,8 +45,7 @@ def milan_drop(seed: int, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def city_in(file: Path | None) -> City:
     """The synthetic city, or that of a trace, which is read once however many drops are made."""
-    status = file.stat() if file and file.exists() else None
-    return _city(file, status and (status.st_mtime_ns, status.st_size))
+    return _city(file, stamp(file) if file and file.exists() else None)
 
 
 @functools.lru_cache(maxsize=1)

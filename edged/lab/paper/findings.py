@@ -18,6 +18,12 @@ from edged.lab.campaign.design import Level
 DELAY = "p90_all"
 OURS = "queue-aware"
 Levels = Mapping[str, Level]
+_COLUMNS = {
+    "p50_all": ("p50, ms", 1e3),
+    DELAY: ("p90, ms", 1e3),
+    "load": ("load, %", 100),
+    "network_throughput": ("Mb/s", 1e-6),
+}
 
 
 @dataclass
@@ -102,3 +108,16 @@ def delay_figure(results: CampaignResults, factor: str, title: str, across: str 
     add_title(figure, title)
     add_legend(figure)
     return figure
+
+
+def side_by_side(virtual: CampaignResults, real: CampaignResults) -> Table:
+    """Compares runs on Mininet with the same calls in virtual time."""
+    rows = []
+    for pair in zip(virtual.outcomes, real.outcomes, strict=True):
+        drop = [f"drop {pair[0].replication}"] if real.campaign.drop else []
+        row = [", ".join([*drop, *map(str, pair[0].levels.values())])]
+        for metric, (_, scale) in _COLUMNS.items():
+            row.append(" / ".join(f"{scale * each.metrics[metric]:.1f}" for each in pair))
+        rows.append([*row, " / ".join(f"{each.metrics['failed']:.0f}" for each in pair)])
+    header = ["", *(heading for heading, _ in _COLUMNS.values()), "failed"]
+    return Table(f"The same calls on sim / on {real.campaign.backend}", header, rows)

@@ -102,10 +102,8 @@ def _by_demand(results: CampaignResults) -> Table:
     return Table(title, ["demand", "drops", "users", *by_scheme], rows)
 
 
-def _megabits(results: CampaignResults, scheme: str) -> Floats:
-    return np.array(
-        [rate / 1e6 for rate in results.values("network_throughput", {"scheme": scheme})]
-    )
+def _megabits(results: CampaignResults, name: str) -> Floats:
+    return np.array([bits / 1e6 for bits in results.values("network_throughput", {"scheme": name})])
 
 
 def _traffic(results: CampaignResults) -> Table:

@@ -9,10 +9,8 @@ from typing import Any
 from edged.lab.backend import VIRTUAL
 from edged.lab.campaign import Campaign, CampaignResults, load_campaign, run_campaign
 from edged.lab.paper import clique, limits, milan, sensitivity
-from edged.lab.paper.confirm import side_by_side
 from edged.lab.paper.drops import city_in
-from edged.lab.paper.findings import OURS, Findings
-from edged.lab.paper.opencv import with_opencv
+from edged.lab.paper.findings import OURS, Findings, side_by_side
 from edged.lab.shipped import shipped
 
 Overrides = Mapping[str, Any]
@@ -81,7 +79,7 @@ def plan(
         present = {"limits": limits, "clique": clique, "sensitivity": sensitivity}[name].present
     folder = out / "-".join(parts + [backend] * real + ["quick"] * quick)
     if real and name == "clique":
-        overrides |= with_opencv(folder / "pictures")
+        overrides |= clique.with_opencv(folder / "pictures")
         present = partial(clique.present, title="Clique with OpenCV")
     campaign = load_campaign(shipped("campaign")[f"paper-{name}"], overrides)
     return Study(folder, campaign, present, has_twin=real and name != "clique")

@@ -24,7 +24,7 @@ from edged.lab.realtime import ingress
 from edged.lab.realtime.children import last_line
 from edged.lab.realtime.flags import option_texts
 from edged.lab.realtime.merge import merge
-from edged.lab.realtime.messages import Failed, Finished, RunConfig, Started
+from edged.lab.realtime.messages import Finished, RunConfig, Started
 from edged.lab.results import Results
 from edged.policies import load_policy
 from edged.system.plugins import modules_from
@@ -74,7 +74,7 @@ class RealTimeBackend:
                     case Started():
                         call_in.publish(notice)
                         self.started(call_in, results)
-                    case Failed(cause):
+                    case EdgedError() as cause:
                         raise EdgedError(f"{cause} (logs: {_keep_logs(scratch, results)})")
                     case Finished() as finished:
                         break
@@ -121,7 +121,7 @@ def _receive(pipe: Connection, scratch: Path) -> object:
     try:
         return pipe.recv()
     except (EOFError, ConnectionError):
-        return Failed(f"the run's driver died: {last_line(scratch / _DRIVER_LOG)}")
+        return EdgedError(f"the run's driver died: {last_line(scratch / _DRIVER_LOG)}")
 
 
 def _keep_logs(scratch: Path, results: Results) -> str:

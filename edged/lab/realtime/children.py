@@ -67,17 +67,14 @@ def last_line(log: Path) -> str:
 def wait_until_idle() -> None:
     """Waits until no descendant is at work: workers go on loading after their daemon is ready."""
     give_up_at = time.monotonic() + _LONGEST_SETTLING
-    while _someone_stays_busy() and time.monotonic() < give_up_at:
-        pass
-
-
-def _someone_stays_busy() -> bool:
-    """On a crowded machine some idle daemon is always waiting for a core, but not for long."""
-    busy = psutil.Process().children(recursive=True)
-    for _ in range(_LOOKS):
-        time.sleep(_LOOK_INTERVAL)
-        busy = list(filter(_is_busy, busy))
-    return bool(busy)
+    while time.monotonic() < give_up_at:
+        # On a crowded machine some idle daemon is always waiting for a core, but not for long.
+        busy = psutil.Process().children(recursive=True)
+        for _ in range(_LOOKS):
+            time.sleep(_LOOK_INTERVAL)
+            busy = list(filter(_is_busy, busy))
+        if not busy:
+            return
 
 
 def _is_busy(process: psutil.Process) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import subprocess
 import sys
 import time
@@ -9,17 +10,21 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import tomli_w
+
+from edged.deployment.manifest import MANIFEST
 from edged.errors import EdgedError
-from edged.lab.model import ComputerDies, ComputerReturns, SpeedChanges
+from edged.lab.model import ComputerDies, ComputerReturns, Scenario, SpeedChanges
 from edged.lab.realtime.children import Child, last_line
 from edged.lab.realtime.flags import dispatcher_flags, max_frame
 from edged.lab.realtime.messages import RunConfig
 from edged.lab.realtime.network import Network
-from edged.lab.realtime.publishing import write_folder
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, DEPLOY_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
 
 _TWISTD = [sys.executable, "-P", str(Path(__file__).with_name("twistd.py")), "-n", "--pidfile="]
 _STOP_TIME = 45.0  # A daemon may drain for 30 s.
+_BY_PRODUCTS = shutil.ignore_patterns(".*", "*.db", "*.db-*", "__pycache__", MANIFEST)
+_NEED_NO_FILES = ("simulated", "echo")
 
 
 class Deployment:
@@ -39,6 +44,7 @@ class Deployment:
             *(("dispatcher", node) for node in scenario.dispatchers),
         ]
         self.addresses = {place: network.new_address(place[1]) for place in places}
+        self._controller_flag = f"--controller={self.addresses['controller', scenario.controller]}"
         self._running = {place: self._load(*place) for place in places}
         # Loaded now, so that a computer returns on time and its imports take no core from the run.
         self._standby = {
@@ -56,9 +62,8 @@ class Deployment:
     def deploy(self) -> None:
         """The scenario's deployed lambdas, as a user would. It blocks."""
         folder, controller = self._scratch / "deployed", self._scenario.controller
-        write_folder(self._scenario, folder)
-        command = [sys.executable, "-P", "-m", "edged", "deploy", str(folder)]
-        command.append(f"--controller={self.addresses['controller', controller]}")
+        _write_folder(self._scenario, folder)
+        command = [sys.executable, "-Pm", "edged", "deploy", str(folder), self._controller_flag]
         log = self._scratch / "deploy.log"
         with self._network.inside(controller):
             if Child("edged deploy", command, log, self._env).process.wait():
@@ -114,9 +119,7 @@ class Deployment:
             f"--max-frame={self._max_frame}",
         ]
         if role != "controller":
-            command.append(
-                f"--controller={self.addresses['controller', self._scenario.controller]}"
-            )
+            command.append(self._controller_flag)
         elif self._scenario.deployed:
             command.append(f"--placement={self._scenario.placement}")
         if role == "computer":
@@ -135,3 +138,24 @@ def _start(daemon: Child) -> None:
     assert daemon.process.stdin is not None
     with daemon.process.stdin as stdin, suppress(BrokenPipeError):  # `check` will say why.
         stdin.write(b"\n")
+
+
+def _write_folder(scenario: Scenario, folder: Path) -> None:
+    """The folder to deploy, with the files beside the scenario if a lambda could need them."""
+    tables = {name: each.table for name, each in scenario.deployed.items()}
+    if any(table["kind"] not in _NEED_NO_FILES for table in tables.values()):
+        shutil.copytree(scenario.folder, folder, True, _left_out, _link_or_copy)
+    folder.mkdir(exist_ok=True)
+    (folder / MANIFEST).write_text(tomli_w.dumps({"lambdas": tables}), encoding="utf-8")
+
+
+def _left_out(parent: str, names: list[str]) -> set[str]:
+    environments = {name for name in names if os.path.isfile(Path(parent, name, "pyvenv.cfg"))}
+    return (_BY_PRODUCTS(parent, names) - {".gitignore"}) | environments
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)

@@ -18,7 +18,7 @@ from edged.errors import EdgedError
 from edged.lab import inputs
 from edged.lab.model import Scenario, Workload
 from edged.lab.realtime import children
-from edged.lab.realtime.messages import Failed, RemoteResults, RunConfig
+from edged.lab.realtime.messages import RemoteResults, RunConfig
 from edged.lab.realtime.run import RealTimeRun
 from edged.system import plugins
 from edged.vision.faces import load_cropping
@@ -50,10 +50,10 @@ def main() -> None:
             gc.freeze()  # Or a full collection would hold up the calls that fall due meanwhile.
             send(await run.execute())
         except EdgedError as error:
-            send(Failed(str(error)))
+            send(EdgedError(str(error)))
         except Exception as error:
             traceback.print_exc()
-            send(Failed(f"the run broke down: {type(error).__name__}: {error}"))
+            send(EdgedError(f"the run broke down: {type(error).__name__}: {error}"))
 
     loop.callWhenRunning(lambda: Deferred.fromCoroutine(drive()))
     loop.run(installSignalHandlers=False)

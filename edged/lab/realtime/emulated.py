@@ -8,8 +8,14 @@ from pathlib import Path
 from edged.errors import EdgedError
 from edged.lab.model import Scenario
 from edged.lab.realtime.backend import RealTimeBackend
-from edged.lab.realtime.commands import ISOLATED, refusal, search_path
-from edged.lab.realtime.shaping import SHORTEST_USER_SPACE_DELAY, TRY_HTB, TRY_NETEM
+from edged.lab.realtime.shaping import (
+    ISOLATED,
+    SHORTEST_USER_SPACE_DELAY,
+    TRY_HTB,
+    TRY_NETEM,
+    refusal,
+    search_path,
+)
 
 MAX_HOSTS = 250
 MAX_LINKS = 1000

@@ -19,10 +19,11 @@ from edged.errors import EdgedError
 from edged.lab.model import BandwidthChanges, Scenario
 from edged.lab.realtime import shaping
 from edged.lab.realtime.background import Traffic
-from edged.lab.realtime.commands import batch, search_path
+from edged.lab.realtime.children import Child
 from edged.lab.realtime.link_probe import measure_links
 from edged.lab.realtime.messages import RemoteResults
 from edged.lab.realtime.network import Network
+from edged.lab.realtime.shaping import batch, search_path
 from edged.lab.topology import Link
 
 _FIRST_ADDRESS = ipaddress.ip_address("10.0.0.1")
@@ -62,7 +63,7 @@ class MininetNetwork(Network):
         self._ports = itertools.count(_FIRST_PORT)
         self._home = os.open("/proc/self/ns/net", os.O_RDONLY)
         self._netem = shaping.has_netem()
-        self._delay_lines: list[shaping.DelayLine] = []
+        self._delay_lines: list[Child] = []
         self._ends: dict[str, dict[str, _End]] = {node: {} for node in topology.nodes}
 
         Mininet.inited = True  # Or it would change limits of the whole machine, for good.
@@ -119,7 +120,7 @@ class MininetNetwork(Network):
 
     def check(self) -> None:
         for line in self._delay_lines:
-            line.child.check()
+            line.check()
         for traffic in self._traffic:
             traffic.check()
 
@@ -136,20 +137,13 @@ class MininetNetwork(Network):
 
     def _lay(self, number: int, link: Link, scratch: Path) -> None:
         source, target = self._hosts[link.source], self._hosts[link.target]
-        one, other = (
-            _End(
-                link,
-                f"link{number}{side}",
-                f"02:00:00:{number >> 8:02x}:{number & 255:02x}:0{side}",
-            )
-            for side in "ab"
-        )
+        prefix = f"02:00:00:{number >> 8:02x}:{number & 255:02x}"
+        one, other = (_End(link, f"link{number}{side}", f"{prefix}:0{side}") for side in "ab")
         self._ends[link.source][link.target], self._ends[link.target][link.source] = one, other
         if self._netem or not self._applied_delay(link):
             self._mininet.addLink(source, target, intfName1=one.device, intfName2=other.device)
             return
-        line = shaping.DelayLine(one.device, other.device, link.delay, scratch)
-        line.wait_for_devices()
+        line = shaping.start_delay_line(one.device, other.device, link.delay, scratch)
         self._delay_lines.append(line)
         Intf(one.device, source)
         Intf(other.device, target)
@@ -167,6 +161,11 @@ class MininetNetwork(Network):
             address, mac = self.addresses[peer], self._ends[peer][node].mac
             yield f"neighbour add {address} lladdr {mac} dev {end.device} nud permanent"
 
+    def _queue_commands(self, node: str) -> Iterator[str]:
+        for end in self._ends[node].values():
+            delay = end.link.delay if self._netem else 0.0
+            yield from shaping.queue_commands(end.device, end.link.bandwidth, delay)
+
     def _routes(self, node: str) -> Iterator[str]:
         for target, address in self.addresses.items():
             if target != node:
@@ -175,11 +174,6 @@ class MininetNetwork(Network):
                     f"route add {address}/32 via {self.addresses[hop]} onlink"
                     f" dev {self._ends[node][hop].device} src {self.addresses[node]}"
                 )
-
-    def _queue_commands(self, node: str) -> Iterator[str]:
-        for end in self._ends[node].values():
-            delay = end.link.delay if self._netem else 0.0
-            yield from shaping.queue_commands(end.device, end.link.bandwidth, delay)
 
 
 def _enter(namespace: int) -> None:

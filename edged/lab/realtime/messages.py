@@ -47,8 +47,3 @@ class Finished:
     epoch: float  # The Unix time at which the run began.
     length: float
     log_errors: tuple[str, ...]  # About what is in the daemons' logs.
-
-
-@dataclass(frozen=True)
-class Failed:
-    cause: str

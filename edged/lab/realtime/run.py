@@ -16,11 +16,10 @@ from edged.lab.realtime import children
 from edged.lab.realtime.deployment import Deployment
 from edged.lab.realtime.flags import max_frame
 from edged.lab.realtime.host_load import report_load
-from edged.lab.realtime.ingress import dispatchers_behind
+from edged.lab.realtime.ingress import dispatchers_behind, relay
 from edged.lab.realtime.merge import CLIENTS_DATABASE
 from edged.lab.realtime.messages import Finished, RemoteResults, RunConfig, Started
 from edged.lab.realtime.network import Network
-from edged.lab.realtime.relay import relay
 from edged.lab.realtime.timeline import Timeline
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.connect import connector
@@ -84,7 +83,7 @@ class RealTimeRun:
         self._results.send(Started())
         epoch = self._clock.seconds() + _LEAD
         timeline_ended: Deferred[float] = deferToThread(timeline.run, time.monotonic() + _LEAD)
-        clients.start(epoch, timeline.calls_ended)
+        clients.start(epoch, timeline.calls_ended.set)
         length = await timeline_ended
 
         for link in links.values():

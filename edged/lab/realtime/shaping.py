@@ -1,15 +1,16 @@
-"""Gives an emulated link its bandwidth and delay, with tc or wirefilter."""
+"""Gives an emulated link its bandwidth and delay, by running ip, tc and wirefilter."""
 
 import math
+import os
+import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import psutil
 
 from edged.errors import EdgedError
 from edged.lab.realtime.children import Child
-from edged.lab.realtime.commands import refusal
 
 PACKET = 1514
 QUEUE_PACKETS = 1000  # Linux's default for an Ethernet device.
@@ -23,6 +24,9 @@ _BURST_TIME = 500e-6
 _SEGMENTS_TIME = 200e-6
 _MOST_SEGMENTS = 40
 _START_TIME = 20.0
+# Mininet gets a network of its own, with no way out, and so never touches the machine's. The
+# driver is the first process of a namespace, so the kernel ends all the others with it.
+ISOLATED = ("unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child")
 
 
 def has_netem() -> bool:
@@ -55,22 +59,38 @@ def segments_at_once(bandwidth: float) -> int:
     return max(1, min(_MOST_SEGMENTS, int(bandwidth / 8 * _SEGMENTS_TIME / PACKET)))
 
 
-class DelayLine:
+def start_delay_line(one: str, other: str, delay: float, scratch: Path) -> Child:
     """Two new tap devices, and a wirefilter that holds each packet between them for a time."""
+    # wirefilter splits its argument at the first colon, but can read a plug's name from a file.
+    plug = scratch / f"{one}.plug"
+    plug.write_text(f"tap://{one}\n")
+    command = ["wirefilter", "-v", f"./{plug.name}:tap://{other}", "-d", f"{delay * 1e3:.3f}"]
+    log = scratch / "wirefilter.log"
+    child = Child("a wirefilter, which delays a link,", command, log, folder=str(scratch))
+    give_up_at = time.monotonic() + _START_TIME
+    while not {one, other} <= psutil.net_if_addrs().keys():
+        child.check()
+        if time.monotonic() > give_up_at:
+            raise EdgedError(f"wirefilter made no tap devices within {_START_TIME:g} s")
+        time.sleep(0.005)
+    return child
 
-    def __init__(self, one: str, other: str, delay: float, scratch: Path) -> None:
-        self.devices = {one, other}
-        # wirefilter splits its argument at the first colon, but can read a plug's name from a file.
-        plug = scratch / f"{one}.plug"
-        plug.write_text(f"tap://{one}\n")
-        command = ["wirefilter", "-v", f"./{plug.name}:tap://{other}", "-d", f"{delay * 1e3:.3f}"]
-        log = scratch / "wirefilter.log"
-        self.child = Child("a wirefilter, which delays a link,", command, log, folder=str(scratch))
 
-    def wait_for_devices(self) -> None:
-        give_up_at = time.monotonic() + _START_TIME
-        while not self.devices <= psutil.net_if_addrs().keys():
-            self.child.check()
-            if time.monotonic() > give_up_at:
-                raise EdgedError(f"wirefilter made no tap devices within {_START_TIME:g} s")
-            time.sleep(0.005)
+def search_path() -> str:
+    """`su` and virtual environments can leave out the folders that hold root's tools."""
+    return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
+
+
+def batch(program: str, lines: Iterable[str]) -> None:
+    """Give `ip` or `tc` many commands at once, in this thread's network namespace."""
+    script = "".join(f"{line}\n" for line in lines)
+    done = subprocess.run([program, "-batch", "-"], input=script, capture_output=True, text=True)
+    if done.returncode:
+        raise EdgedError(f"{program} failed: {' '.join(done.stderr.split())}")
+
+
+def refusal(*command: str) -> str:
+    """What a command says if it fails in namespaces of its own."""
+    env = os.environ | {"PATH": search_path()}
+    done = subprocess.run([*ISOLATED, *command], env=env, capture_output=True, text=True)
+    return (done.stderr.strip() or f"status {done.returncode}") if done.returncode else ""

@@ -24,7 +24,7 @@ class Timeline:
         self._deployment = deployment
         self._network = network
         self._record = recorder.sink("link_throughput")
-        self._calls_ended = threading.Event()
+        self.calls_ended = threading.Event()
         self._counts: dict[tuple[str, str], int] = {}
         self._epoch = self._sampled_at = 0.0
 
@@ -48,13 +48,10 @@ class Timeline:
             self._wait_until(sample_due)
             self._sample(sample_due)
             self.cores.sample()
-        while not self._calls_ended.is_set():
-            self._calls_ended.wait(SAMPLE_INTERVAL)
+        while not self.calls_ended.is_set():
+            self.calls_ended.wait(SAMPLE_INTERVAL)
             self._sample(self._now())
         return self._now()
-
-    def calls_ended(self) -> None:
-        self._calls_ended.set()
 
     def _now(self) -> float:
         return time.monotonic() - self._epoch

@@ -1,6 +1,7 @@
 """A connection in virtual time: a `Handler` that reaches another across the network."""
 
 import itertools
+from dataclasses import dataclass
 
 from edged.calls import Code, Handler, Loss, Reply, Request, Response, client_behind
 from edged.lab.sim.network import Flow, Network
@@ -9,13 +10,11 @@ from edged.system.clock import Cancellable
 _numbers = itertools.count(1)  # Only their being different matters.
 
 
+@dataclass(slots=True, eq=False)
 class _Exchange:
-    __slots__ = ("back", "connection", "reply")
-
-    def __init__(self, connection: "Connection", back: Flow, reply: Reply) -> None:
-        self.back = back
-        self.connection = connection
-        self.reply = reply
+    connection: "Connection"
+    back: Flow
+    reply: Reply
 
     def arrive(self, request: Request) -> None:
         peer = self.connection.peer

@@ -51,14 +51,13 @@ class Oracle(Policy):
         while inbound and inbound[0][0] < now:
             del inbound[0]
         runners = simulation.runners[name]
-        runner = runners[call.name]
+        runner, connection = runners[call.name], simulation.connections[name][self._node]
         if not isinstance(runner, SimulatedRunner):
-            there, back = simulation.transfer_times(self._node, name, call.size, call.size)
-            return there, 0.0, back
+            return connection.out.predict(call.size), 0.0, connection.back.predict(call.size)
         task, processor = runner.task(call.size, call.request.input), simulation.processors[name]
         if task.memory > processor.config.memory:
             return 0.0, math.inf, 0.0
-        there, back = simulation.transfer_times(self._node, name, call.size, task.output)
+        there, back = connection.out.predict(call.size), connection.back.predict(task.output)
         if there + task.operations / processor.speed + back > limit:
             return there, math.inf, back
         schedule = processor.snapshot()

@@ -45,9 +45,6 @@ class PlacementOracle:
         for time, name, dispatcher in future:
             self._times[name][dispatcher].append(time)
 
-    def scheme(self, node: str) -> Scheme:
-        return _OracleScheme(self, node)
-
     def begin(self, placement: SimulatedPlacement, lambdas: Mapping[str, DeployedLambda]) -> None:
         self._placement = placement
         leads = {name: each.terms.start_up + _EARLY for name, each in lambdas.items()}
@@ -57,13 +54,11 @@ class PlacementOracle:
     def next_call(self, name: str, computer: str, now: float) -> float:
         """Of those for which no other copy is nearer."""
         rivals = [node for node in self._holders(name) if node != computer]
-        soonest = math.inf
+        soonest, latency = math.inf, self._placement.latency
         for dispatcher, times in self._times[name].items():
-            way = self._placement.latency(dispatcher, computer)
+            way = latency(dispatcher, computer)
             index = bisect_left(times, now - way - NEGLIGIBLE)
-            nearest = min(
-                (self._placement.latency(dispatcher, node) for node in rivals), default=way
-            )
+            nearest = min((latency(dispatcher, node) for node in rivals), default=way)
             if index < len(times) and way <= nearest + NEGLIGIBLE / 2:
                 soonest = min(soonest, times[index])
         return soonest
@@ -93,7 +88,7 @@ class PlacementOracle:
             placement.managers[min(options)[2]].pools[name].warm_up(lambda cause: None)
 
 
-class _OracleScheme(Scheme):
+class OracleScheme(Scheme):
     def __init__(self, oracle: PlacementOracle, node: str) -> None:
         self._oracle = oracle
         self._node = node

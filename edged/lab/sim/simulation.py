@@ -25,8 +25,8 @@ from edged.lab.results import Results
 from edged.lab.sim.connection import Connection
 from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Flow, Network
-from edged.lab.sim.placement import MakeScheme, SimulatedPlacement
-from edged.lab.sim.placement_oracle import Future, PlacementOracle
+from edged.lab.sim.placement import SimulatedPlacement
+from edged.lab.sim.placement_oracle import Future, OracleScheme, PlacementOracle
 from edged.policies.base import Host, Policy
 from edged.system.clock import Ticker
 from edged.telemetry.recorder import Sink
@@ -50,7 +50,7 @@ class _ComputerRecorder:
 
 
 class Simulation:
-    """`computers`, `processors` and `transfer_times` are the truth that an oracle may see."""
+    """`computers`, `processors` and `connections` are the truth that an oracle may see."""
 
     def __init__(
         self,
@@ -67,10 +67,8 @@ class Simulation:
         self.runners: dict[str, dict[str, Runner]] = {}  # By computer, warm or not.
         self.processors: dict[str, Processor] = {}
         self.connections: dict[str, dict[str, Connection]] = {}  # By computer and dispatcher.
-        self._oracle = None if future is None else PlacementOracle(future, self.clock)
-        self.make_scheme: MakeScheme = (
-            self._oracle.scheme if self._oracle else scheme_maker(scenario)
-        )
+        self._oracle = oracle = None if future is None else PlacementOracle(future, self.clock)
+        self.make_scheme = partial(OracleScheme, oracle) if oracle else scheme_maker(scenario)
         self._placement: SimulatedPlacement | None = None
         self._results = results
         self._recorders: dict[str, _ComputerRecorder] = {}
@@ -86,13 +84,6 @@ class Simulation:
             )
             for node in scenario.dispatchers
         }
-
-    def transfer_times(
-        self, dispatcher: str, computer: str, input_size: int, output_size: int
-    ) -> tuple[float, float]:
-        """How long a request, and a response, would take if sent now. It changes nothing."""
-        connection = self.connections[computer][dispatcher]
-        return connection.out.predict(input_size), connection.back.predict(output_size)
 
     def run(self) -> None:
         scenario, clock = self.scenario, self.clock
@@ -129,10 +120,8 @@ class Simulation:
 
     def _finish(self) -> None:
         # Behind the other timers of that instant, so that the last samples are taken.
-        self.clock.callLater(self.scenario.duration - self.clock.now, self._stop_soon)
-
-    def _stop_soon(self) -> None:
-        self.clock.callLater(0.0, self.clock.stop)
+        clock = self.clock
+        clock.callLater(self.scenario.duration - clock.now, clock.callLater, 0.0, clock.stop)
 
     def _sample(self) -> None:
         now, record = self.clock.now, self._results.sink("link_throughput")

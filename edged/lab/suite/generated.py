@@ -151,10 +151,8 @@ def _lambdas(random: Random) -> list[_Lambda]:
 def _computers(random: Random) -> list[_Computer]:
     count = round(_between(random, 2, 24))
     equal, accelerated = random.random() < 0.15, random.random() < 0.3
-    spread, links = (
-        _between(random, 1.5, 6),
-        random.choices(["near", "far", "narrow"], [5, 3, 2])[0],
-    )
+    spread = _between(random, 1.5, 6)
+    links = random.choices(["near", "far", "narrow"], [5, 3, 2])[0]
     computers: list[_Computer] = []
     for number in range(count):
         cores, speed = random.choices([1, 2, 4, 8], [3, 4, 3, 1])[0], _SPEED

@@ -1,7 +1,7 @@
 """The frames that wait for one connection, queued fairly among the clients behind them.
 
-This is fair queueing: frames leave in the order in which they would end if each client had an equal
-share of the link. So a short one passes the long ones of others, and one client's keep their order.
+Frames leave in the order in which they would end if each client had an equal share of the link. So
+a short one passes the long ones of others, and one client's keep their order.
 """
 
 import heapq

@@ -94,11 +94,8 @@ class Pacing:
 
     def _crowded(self) -> bool:
         """Whether the link is too slow for its clients together, and not just for one of them."""
-        backlog, unsent, most = (
-            self._peer.backlog,
-            self._peer.unsent,
-            self._buffers.unsent_each // 2,
-        )
+        backlog, unsent = self._peer.backlog, self._peer.unsent
+        most = self._buffers.unsent_each // 2
         return backlog.clients > _MAX_BEHIND or (
             unsent > most and unsent - backlog.largest() > most
         )

@@ -67,40 +67,29 @@ class StatusCollector(Collector):
                 if status.get(key) is not None:
                     yield family(f"edged_{name}", meaning, float(status[key]))
         if "calls" in status:
-            yield _calls(status["calls"])
-            yield _delays(status["durations"])
-            yield _errors(status["errors"])
+            yield from _call_metrics(status)
         computers = ((c["name"], c.get("estimates", {}) | c) for c in status.get("computers", ()))
         yield from _labelled("computer", _OF_COMPUTERS, computers)
         yield from _labelled("lambda", _OF_LAMBDAS, status.get("lambdas", {}).items())
 
 
-def _delays(histograms: dict[str, list[float]]) -> Metric:
-    meaning = "From arrival here to the answer, for calls that ended OK."
-    family = HistogramMetricFamily("edged_call_duration_seconds", meaning, labels=["lambda"])
-    edges = [*map(str, BUCKETS), "+Inf"]
-    for name, (*counts, total) in histograms.items():
-        family.add_metric(
-            [name], list(zip(edges, itertools.accumulate(counts), strict=True)), total
-        )
-    return family
-
-
-def _calls(counts: dict[str, int]) -> Metric:
-    family = CounterMetricFamily("edged_calls", "Calls that have ended.", labels=["code"])
+def _call_metrics(status: Status) -> list[Metric]:
+    calls = CounterMetricFamily("edged_calls", "Calls that have ended.", labels=["code"])
     for code in Code:  # Zeros too, or a rate would miss each code's first failure.
-        family.add_metric([code.name], counts.get(code.name, 0))
-    return family
+        calls.add_metric([code.name], status["calls"].get(code.name, 0))
 
+    meaning = "From arrival here to the answer, for calls that ended OK."
+    delays = HistogramMetricFamily("edged_call_duration_seconds", meaning, labels=["lambda"])
+    edges = [*map(str, BUCKETS), "+Inf"]
+    for name, (*bins, total) in status["durations"].items():
+        delays.add_metric([name], list(zip(edges, itertools.accumulate(bins), strict=True)), total)
 
-def _errors(errors: dict[str, dict[str, int]]) -> Metric:
     meaning = "Calls of the lambda that did not end OK."
-    family = CounterMetricFamily("edged_lambda_errors", meaning, labels=["lambda", "code"])
-    for name, counts in errors.items():
-        for code in Code:
-            if code is not OK:
-                family.add_metric([name, code.name], counts.get(code.name, 0))
-    return family
+    errors = CounterMetricFamily("edged_lambda_errors", meaning, labels=["lambda", "code"])
+    for (name, counts), code in itertools.product(status["errors"].items(), Code):
+        if code is not OK:
+            errors.add_metric([name, code.name], counts.get(code.name, 0))
+    return [calls, delays, errors]
 
 
 def _labelled(
