@@ -77,7 +77,7 @@ class MininetTests(RealTimeTestCase):
             self.assertEqual(client.call("echo", b"hello").output, b"hello")
             self.assertGreater(time.monotonic() - sent, 0.018)
         self.assertEqual(socket.if_nameindex(), devices)
-        (dispatcher,) = run.processes("edged-dispatcher")
+        (dispatcher,) = set(run.processes("edged-dispatcher")) - set(run.processes("process_tree"))
         routes = Path(f"/proc/{dispatcher.pid}/net/route").read_text().splitlines()[1:]
         self.assertEqual([route.split()[7] for route in routes], ["FFFFFFFF"] * 4)
         self.assertSucceeds(run)
