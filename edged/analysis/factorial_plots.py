@@ -18,10 +18,8 @@ def factorial_plots(analysis: Analysis) -> dict[str, Figure]:
     if analysis.replications == 1:
         effects = [each.effect for name, each in analysis.effects.items() if name != "mean"]
         return figures | {"qq": _quantiles(np.array(effects), "effect")}
-    return figures | {
-        "residuals": _residuals(analysis),
-        "qq": _quantiles(analysis.residuals, "residual"),
-    }
+    figures["residuals"] = _residuals(analysis)
+    return figures | {"qq": _quantiles(analysis.residuals, "residual")}
 
 
 def _effects(analysis: Analysis) -> Figure:

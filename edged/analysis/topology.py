@@ -38,7 +38,9 @@ def topology(summary: Summary) -> Figure | None:
     left, bottom = np.min(list(points.values()), axis=0)
     shape = float(np.clip(height / (width or 1e-9), 0.35, 1.1))
     figure, (panel,) = new_figure(height=0.55 + COLUMN * shape)
-    shade = ScalarMappable(Normalize(0, _top_load(summary)), "Greys")
+    busiest = max((load.mean for load in summary.loads.values()), default=1.0)
+    top = next((top for top in (0.05, 0.1, 0.25, 0.5) if busiest <= top), 1.0)
+    shade = ScalarMappable(Normalize(0, top), "Greys")
     size = float(np.clip(1200 / len(graph), 6, 50))
     _draw_nodes(panel, summary, points, shade, size)
     _draw_links(panel, summary, points)
@@ -79,11 +81,6 @@ def _points(graph: _Graph, summary: Summary) -> dict[str, Array] | None:
             middle = np.mean([points[other] for other in graph[node] if other in points], axis=0)
             points[node] = middle + step * np.array([math.cos(2.4 * turn), math.sin(2.4 * turn)])
     return points
-
-
-def _top_load(summary: Summary) -> float:
-    most = max((load.mean for load in summary.loads.values()), default=1.0)
-    return next(top for top in (0.05, 0.1, 0.25, 0.5, 1.0) if most <= top or top == 1.0)
 
 
 def _draw_nodes(

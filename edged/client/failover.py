@@ -166,18 +166,16 @@ class Failover:
         call.failures[call.route] = response
         if response.code is Code.UNAVAILABLE and not response.status:
             call.route.mark_unhealthy()
+        request = call.request
+        no_retry = request.no_retry or any(request.name in route.no_retry for route in self.routes)
         if len(call.failures) == len(self.routes):
             call.finish(_combined(call.failures))
-        elif _may_have_run(call.request, response) and not self._may_repeat(call):
+        elif no_retry and _may_have_run(request, response):
             response.message += "; the call may have run, so it was not sent again"
             call.finish(_combined(call.failures))
         else:
             self.resent += 1
             self._choose(call)
-
-    def _may_repeat(self, call: _FailoverCall) -> bool:
-        request = call.request
-        return not (request.no_retry or any(request.name in r.no_retry for r in self.routes))
 
     def _forbid_retries(self, route: Route, names: frozenset[str]) -> None:
         for call in self.calls:

@@ -60,12 +60,8 @@ def _event(
     return SpeedChanges(at, computer, section.number("factor", minimum=1e-6, maximum=1e6))
 
 
-def parse_background(top: Section, topology: Topology) -> tuple[Background, ...]:
-    tables = top.section("background")
-    return tuple(_background(name, tables.section(name), topology) for name in tables)
-
-
-def _background(name: str, section: Section, topology: Topology) -> Background:
+def parse_background(tables: Section, name: str, topology: Topology) -> Background:
+    section = tables.section(name)
     section.allow("source", "target", "rate", "connections", "on", "off", "start", "stop")
     source = section.choice("source", topology.nodes)
     target = section.choice("target", topology.nodes)

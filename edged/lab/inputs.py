@@ -7,15 +7,11 @@ from edged.lab.workloads import MAX_SIZE
 from edged.vision.faces import crop, read_rectangles
 
 Payload = bytes | memoryview
-
-
-@functools.cache
-def _zeros() -> memoryview:
-    return memoryview(bytes(MAX_SIZE))  # Costs no memory until it is read.
+_ZEROS = memoryview(bytes(MAX_SIZE))  # Costs no memory until it is read.
 
 
 def filler(size: int) -> Payload:
-    return _zeros()[:size]
+    return _ZEROS[:size]
 
 
 @functools.lru_cache(maxsize=256)

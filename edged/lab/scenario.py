@@ -75,6 +75,7 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
     if sum(workload.tagged for workload in workloads) > 1:
         raise top.error("only one may be tagged; each has figures of its own anyway", "workloads")
     policy = top.text("policy", DEFAULT_POLICY)
+    traffic = top.section("background")
     usual_controller = "root" if "root" in topology.nodes else dispatchers[0]
     scenario = Scenario(
         name=top.text("name", Path(top.file).stem),
@@ -92,7 +93,7 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
         computers=computers,
         dispatcher_of=_attach(top.section("attach"), topology, dispatchers, workloads),
         workloads=workloads,
-        background=parse_background(top, topology),
+        background=tuple(parse_background(traffic, name, topology) for name in traffic),
         events=tuple(e for e in parse_events(top, topology, computers) if e.at < duration),
         deployed=lambdas,
         placement=placement,
@@ -215,9 +216,8 @@ def _workloads(
         if workload.then and not workload.then.sizes and not takes_pictures[workload.lambda_name]:
             raise section.error(f"give a size: {workload.lambda_name!r} finds no faces", "then")
         if workload.sessions:
-            expected = sum(workload.sessions.rates.values()) * (
-                duration + workload.sessions.length[1]
-            )
+            span = duration + workload.sessions.length[1]
+            expected = span * sum(workload.sessions.rates.values())
             if expected > 10 * MAX_CLIENTS:
                 raise section.error(f"{expected:.3g} sessions are too many for one run", "sessions")
         yield workload

@@ -56,7 +56,7 @@ class Demand:
         self.start_up = terms.start_up or USUAL_START_UP
         self.callers: dict[str, Caller] = {}  # By dispatcher.
         self.gaps: Gaps | None = None  # None until the first call.
-        self.review_at = math.inf  # A scheme lowers it to be asked again without any news.
+        self.review_at = math.inf  # A scheme lowers it to be asked again without any update.
         self.memo: Any = None  # The scheme's own.
         self.lost = ""  # The computer that went with it, until that has been planned for.
         self.ordered: dict[str, float] = {}  # Starts that have yet to be seen, and until when.
@@ -71,9 +71,6 @@ class Demand:
         if self.gaps is None:
             self.gaps = Gaps(last)
         self.gaps.note(last)
-        caller = self.callers.get(dispatcher)
-        if caller is None:
-            if len(self.callers) >= MAX_CALLERS:
-                del self.callers[min(self.callers, key=lambda each: self.callers[each].last)]
-            caller = self.callers[dispatcher] = Caller()
-        caller.note(use, last)
+        if dispatcher not in self.callers and len(self.callers) >= MAX_CALLERS:
+            del self.callers[min(self.callers, key=lambda each: self.callers[each].last)]
+        self.callers.setdefault(dispatcher, Caller()).note(use, last)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from twisted.logger import Logger
@@ -50,10 +51,8 @@ class Guarded(Scheme):
     def plan(self, demand: Demand, territory: Territory, now: float) -> list[Wish]:
         def checked(wishes: Any) -> list[Wish]:
             return [
-                Wish(
-                    str(w.computer), _finite(w.worth), bool(w.hold), str(w.reason), _finite(w.stay)
-                )
-                for w in wishes
+                Wish(str(name), _finite(worth), bool(hold), str(reason), _finite(stay))
+                for name, worth, hold, reason, stay in map(attrgetter(*Wish._fields), wishes)
             ]
 
         return self._ask("plan", checked, demand, territory, now)

@@ -153,12 +153,11 @@ class Router(Policy):
             self._releaser.stop()
 
     def _route(self, name: str, candidates: Candidates, now: float) -> Route:
-        route = self._routes.get(name)
-        if route is None:
+        if name not in self._routes:
             if len(self._routes) >= self._most_routes:
                 self._prune()
-            route = Route(name, self.index, self.distances, self._running)
-            self._routes[name] = route
+            self._routes[name] = Route(name, self.index, self.distances, self._running)
+        route = self._routes[name]
         if route.stale or candidates is not route.candidates:
             route.refresh(candidates, now)
         return route

@@ -80,7 +80,7 @@ class Scheme:
         return chosen or route.candidates[:1]
 
     def plan(self, demand: Demand, territory: Territory, now: float) -> Iterable[Wish]:
-        """On the controller: asked whenever there is news of a lambda."""
+        """On the controller: asked whenever there is an update about a lambda."""
         return ()
 
     def price(self, route: Route, computer: Computer) -> float:

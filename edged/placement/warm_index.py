@@ -83,9 +83,7 @@ class WarmIndex:
 
     def update(self, warmth: Warmth) -> list[str]:
         """Returns the lambdas that have come, gone or changed their readiness."""
-        site = self.sites.get(warmth.computer)
-        if site is None:
-            site = self.sites[warmth.computer] = Site(warmth.computer)
+        site = self.sites.setdefault(warmth.computer, Site(warmth.computer))
         self._heard[site.name] = warmth
         before, site.held = site.held, {held.name: held for held in warmth.held}
         site.memory, site.labels = warmth.memory, warmth.labels

@@ -91,9 +91,8 @@ class Prequal(Policy):
 
     def _send_probes(self, name: str, pool: _Pool) -> None:
         now = self.host.clock.seconds()
-        for computer in self.host.random.sample(
-            pool.candidates, min(self._rate, len(pool.candidates))
-        ):
+        count = min(self._rate, len(pool.candidates))
+        for computer in self.host.random.sample(pool.candidates, count):
             if computer in self._present and name in computer.offers:
                 question = Request(name, b"", 0, timeout=self._lifetime, dry=True)
                 cores = computer.offers[name].cores

@@ -171,16 +171,14 @@ def _inputs(arguments: argparse.Namespace) -> list[bytes]:
     inputs, total = [], 0
     random = Random(arguments.seed)
     for source in arguments.files or arguments.size or [DEFAULT_SIZE]:
-        data = flags.read_input(source) if arguments.files else _random_bytes(random, source)
+        if arguments.files:
+            data = flags.read_input(source)
+        else:
+            data = (random.randbytes(min(source, 2**20)) * (source // 2**20 + 1))[:source]
         inputs.append(data)
         if (total := total + len(data)) > MAX_INPUT_BYTES:
             raise EdgedError("the inputs are kept in memory, and together may have at most 1 GiB")
     return inputs
-
-
-def _random_bytes(random: Random, size: int) -> bytes:
-    block = random.randbytes(min(size, 2**20))
-    return (block * (size // 2**20 + 1))[:size]
 
 
 @flags.checked

@@ -72,12 +72,8 @@ def as_text(figures: dict[str, Any]) -> str:
 
 
 def _row(delay: dict[str, float], suffix: str, *names: str) -> str:
-    def milliseconds(seconds: float) -> str:
-        return f"{seconds * 1e3:.2f}" if seconds < math.inf else "failed"
-
-    return "  ".join(
-        f"{name.replace('p999', 'p99.9')} {milliseconds(delay[name + suffix])}" for name in names
-    )
+    times = {name.replace("p999", "p99.9"): 1e3 * delay[name + suffix] for name in names}
+    return "  ".join(f"{n} {t:.2f}" if t < math.inf else f"{n} failed" for n, t in times.items())
 
 
 def _lag(generator: Generator) -> str:

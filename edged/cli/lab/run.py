@@ -56,17 +56,14 @@ def overrides(arguments: argparse.Namespace, *keys: str) -> dict[str, object]:
 def run(arguments: argparse.Namespace) -> int:
     scenario = load_scenario(arguments.scenario, overrides(arguments, "seed", "policy"))
     experiment = Experiment(scenario, arguments.backend, lambda text: print(text, file=sys.stderr))
-    path = experiment.run(arguments.out or _new_folder(arguments.scenario), arguments.force)
+    numbered = (Path("results", f"{Path(arguments.scenario).stem}-{n}") for n in itertools.count(1))
+    folder = arguments.out or next(each for each in numbered if not each.exists())
+    path = experiment.run(folder, arguments.force)
     print(f"{scenario.name} on {arguments.backend}: policy {scenario.policy}, seed {scenario.seed}")
     replayed = sum(each.summary.calls for each in scenario.workloads if isinstance(each, Replay))
     (_print_summary if replayed <= _MOST_HELD else _print_from_disk)(scenario, path)
     print(f"More: edged report {shlex.quote(str(path))}")
     return 0
-
-
-def _new_folder(scenario: str) -> Path:
-    folders = (Path("results", f"{Path(scenario).stem}-{n}") for n in itertools.count(1))
-    return next(folder for folder in folders if not folder.exists())
 
 
 def _print_summary(scenario: Scenario, path: Path) -> None:

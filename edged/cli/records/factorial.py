@@ -39,11 +39,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     factors = [name.strip() for name in arguments.factors.split(",")] if arguments.factors else None
     design = read_design(arguments.file, arguments.metric, factors)
-    analysis = analyse(_logarithm(design) if arguments.log else design, arguments.confidence)
-    print(_as_json(analysis) if arguments.json else _as_text(analysis), flush=True)
-    written = []
-    if arguments.tables:
-        written += save_tables(_tables(analysis), arguments.tables)
+    if arguments.log:
+        if (least := design.responses.min()) <= 0:
+            raise EdgedError(f"--log needs values above zero, and one {design.metric} is {least:g}")
+        design = Design(f"log10({design.metric})", design.factors, np.log10(design.responses))
+    analysis = analyse(design, arguments.confidence)
+    tables = _tables(analysis)
+    heading = f"{design.metric} in a 2^{len(design.factors)} x {analysis.replications} design"
+    text = "\n\n".join([printable(heading), *map(str, tables.values())])
+    print(_as_json(analysis) if arguments.json else text, flush=True)
+    written = save_tables(tables, arguments.tables) if arguments.tables else []
     if arguments.plots:
         from edged.analysis.factorial_plots import factorial_plots
         from edged.analysis.figures import save_all
@@ -52,12 +57,6 @@ def run(arguments: argparse.Namespace) -> int:
     for file in written:
         print(f"Wrote {file}", file=sys.stderr)
     return 0
-
-
-def _logarithm(design: Design) -> Design:
-    if (least := design.responses.min()) <= 0:
-        raise EdgedError(f"--log needs values above zero, and one {design.metric} is {least:g}")
-    return Design(f"log10({design.metric})", design.factors, np.log10(design.responses))
 
 
 def _as_json(analysis: Analysis) -> str:
@@ -72,12 +71,6 @@ def _as_json(analysis: Analysis) -> str:
             "factors": {name: {"low": low, "high": high} for name, (low, high) in factors.items()},
         }
     )
-
-
-def _as_text(analysis: Analysis) -> str:
-    design = analysis.design
-    heading = f"{design.metric} in a 2^{len(design.factors)} x {analysis.replications} design"
-    return "\n\n".join([printable(heading), *map(str, _tables(analysis).values())])
 
 
 def _tables(analysis: Analysis) -> dict[str, Table]:

@@ -51,9 +51,7 @@ def read_topology(
         bandwidth = delay = None
         if "bandwidth" not in ignored:
             rates = [_known(measures, "bandwidth", bundle, place) for bundle in directions]
-            bandwidth = max(
-                (sum(each) if summed else max(each) for each in rates if each), default=None
-            )
+            bandwidth = max(map(sum if summed else max, filter(None, rates)), default=None)
             counts["speeds"] += bandwidth is not None
         if "delay" not in ignored:
             every = [data for bundle in directions for data in bundle]
@@ -66,11 +64,9 @@ def read_topology(
                 counts["coordinates"] += 1
                 delay = geography.kilometres(points[one], points[other]) / geography.FIBRE_SPEED
         counts.update(bandwidth=bandwidth is None, delay=delay is None)
-        shape = (
-            default[0] if bandwidth is None else bandwidth,
-            default[1] if delay is None else delay,
-        )
-        links.append(Link(names[one], names[other], *_checked(f"{file}: {place}", *shape)))
+        bandwidth = default[0] if bandwidth is None else bandwidth
+        link = Link(names[one], names[other], bandwidth, default[1] if delay is None else delay)
+        links.append(_checked(link, f"{file}: {place}"))
     counts["placed"] = len(points) - len(located) if counts["coordinates"] else 0
     labels = labels_of(graph)
     places = {names[n]: Place(labels.get(n), *located.get(n, (None, None))) for n in graph}
@@ -118,14 +114,14 @@ def _known(measures: Measures, what: str, links: list[dict[str, Any]], place: st
     return [value for value in values if value is not None]
 
 
-def _checked(place: str, bandwidth: float, delay: float) -> tuple[float, float]:
-    if bandwidth < LEAST_BANDWIDTH:
-        fault = f"a bandwidth of {bandwidth:g} b/s is below {LEAST_BANDWIDTH}"
+def _checked(link: Link, place: str) -> Link:
+    if link.bandwidth < LEAST_BANDWIDTH:
+        fault = f"a bandwidth of {link.bandwidth:g} b/s is below {LEAST_BANDWIDTH}"
         hint = 'bandwidth = "Mb/s"'
-    elif delay > LONGEST_DELAY:
-        fault, hint = f"a delay of {delay:g} s is above {LONGEST_DELAY}", 'delay = "ms"'
+    elif link.delay > LONGEST_DELAY:
+        fault, hint = f"a delay of {link.delay:g} s is above {LONGEST_DELAY}", 'delay = "ms"'
     else:
-        return bandwidth, delay
+        return link
     raise EdgedError(f"{place}: {fault}; if its unit is another, set topology.units = {{ {hint} }}")
 
 

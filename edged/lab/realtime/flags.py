@@ -23,19 +23,17 @@ def dispatcher_flags(scenario: Scenario, node: str) -> Iterator[str]:
 
 def max_frame(scenario: Scenario) -> int:
     """The daemons' default, unless the scenario's inputs need more."""
-    return max(DEFAULT_MAX_FRAME, max(_largest_inputs(scenario), default=0) + _ENVELOPE)
+    inputs = [0]
+    for workload in scenario.workloads:
+        if isinstance(workload, Replay):
+            inputs += workload.summary.largest, workload.size
+        else:
+            for sizes in workload.sizes, (workload.then and workload.then.sizes) or Sizes():
+                inputs += *sizes.choices, *sizes.span
+    return max(DEFAULT_MAX_FRAME, max(inputs) + _ENVELOPE)
 
 
 def _as_text(value: object) -> str:
     if isinstance(value, dict):
         value = [f"{key}={item}" for key, item in value.items()]
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-
-
-def _largest_inputs(scenario: Scenario) -> Iterator[int]:
-    for workload in scenario.workloads:
-        if isinstance(workload, Replay):
-            yield from (workload.summary.largest, workload.size)
-        else:
-            for sizes in workload.sizes, (workload.then and workload.then.sizes) or Sizes():
-                yield from (*sizes.choices, *sizes.span)

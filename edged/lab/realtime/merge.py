@@ -26,11 +26,7 @@ def merge(scratch: Path, finished: Finished, results: Results) -> None:
     results.flush()
     connection = results.connection
     for file in sorted(scratch.glob("*.db")):
-        values = {
-            "epoch": finished.epoch,
-            "length": finished.length,
-            "is_controller": file.name.startswith("controller-"),
-        }
+        values = vars(finished) | {"is_controller": file.name.startswith("controller-")}
         connection.execute("ATTACH ? AS part", (str(file),))
         # A computer that died as soon as it started may not have made its tables.
         present = {name for (name,) in connection.execute("SELECT name FROM part.sqlite_master")}

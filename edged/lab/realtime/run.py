@@ -108,9 +108,8 @@ class RealTimeRun:
         offering = sum(bool(c.config.lambdas or c.deployed) for c in scenario.computers.values())
 
         def sees_all(status: dict[str, Any]) -> bool:
-            return offering <= sum(
-                bool(c["reachable"] and c["lambdas"]) for c in status["computers"]
-            )
+            usable = [c for c in status["computers"] if c["reachable"] and c["lambdas"]]
+            return len(usable) >= offering
 
         for node in scenario.dispatchers:
             await self._wait_for("dispatcher", node, sees_all)

@@ -71,9 +71,8 @@ class BufferBudget:
             return
         if held > unsent:
             cause = f"unfinished requests hold {held} bytes, more than this daemon keeps"
-            max(self.holders, key=lambda each: each.sluggishness()).turn_away(
-                Code.OVERLOADED, cause
-            )
+            slowest = max(self.holders, key=lambda each: each.sluggishness())
+            slowest.turn_away(Code.OVERLOADED, cause)
         else:
             largest = max(self.holders, key=lambda each: each.unsent)
             largest.drop(f"it has left {largest.unsent} bytes unread")

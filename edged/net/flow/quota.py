@@ -5,7 +5,7 @@ from collections.abc import Callable
 from edged.calls import Request, Response
 
 # Clients that ask for more than their share count as this one for a while, so that however many
-# they are, they take one turn.
+# they are, they get one share.
 GREEDY = 1
 GREEDY_TIME = 1.0
 
