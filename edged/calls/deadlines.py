@@ -1,10 +1,9 @@
 """Deadlines for many calls on one timer, because a timer for each costs more than the call."""
 
-import math
 from typing import Generic, Protocol, TypeVar
 
 from edged.calls import Code, Response
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 _MIN_SCAN_INTERVAL = 0.01
 
@@ -28,31 +27,30 @@ T = TypeVar("T", bound=Expiring)
 
 
 class Deadlines(Generic[T]):
-    """Add to and delete from `pending` directly, and call `wake_by` for a deadline before `due`."""
+    """Delete from `pending` directly, and call `wake_by` if a deadline comes forward."""
 
     def __init__(self, clock: Clock) -> None:
         self.pending: dict[T, None] = {}  # Unlike a set, it keeps runs repeatable.
-        self.due = math.inf
         self._clock = clock
-        self._timer: Cancellable | None = None
+        self._timer = Timer(clock)
+
+    def add(self, item: T) -> None:
+        self.pending[item] = None
+        self._timer.set_by(item.deadline, self._scan)
 
     def wake_by(self, due: float) -> None:
-        self.stop()
-        self.due = due
-        self._timer = self._clock.callLater(max(0.0, due - self._clock.seconds()), self._scan)
+        self._timer.set_by(due, self._scan)
 
     def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer, self.due = None, math.inf
+        self._timer.cancel()
 
     def _scan(self) -> None:
         # Rounding can bring the timer a hair before its time.
         now = self._clock.seconds() + 1e-6
-        self._timer, self.due = None, math.inf
         for item in [item for item in self.pending if item.deadline <= now]:
             if item in self.pending:
                 item.expire()
         if self.pending:
             earliest = min(item.deadline for item in self.pending)
+            self._timer.cancel()
             self.wake_by(max(earliest, now + _MIN_SCAN_INTERVAL))

@@ -107,9 +107,7 @@ class Failover:
             request.timeout, request.soft = self._timeout, self._soft or request.outlet is not None
         request.no_retry |= not retry
         call = _FailoverCall(self, request, reply)
-        self.calls[call] = None
-        if call.deadline < self._deadlines.due:
-            self._deadlines.wake_by(call.deadline)
+        self._deadlines.add(call)
         first = self.routes[0]
         if first.healthy and not self._by_estimate:
             self._send(call, first)

@@ -7,7 +7,7 @@ from functools import partial
 
 from edged.calls import OK, Code, Request, Response
 from edged.client.route import Route
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Cancellable, Clock, Timer
 
 LONGEST_GRACE = 0.1
 
@@ -25,7 +25,7 @@ class Poll:
         self._scores: dict[Route, float] = {}
         self._tickets: list[Cancellable] = []
         self._unanswered = 0
-        self._timer: Cancellable | None = None
+        self._timer = Timer(clock)
 
     def ask(self, routes: Sequence[Route], request: Request) -> None:
         self._scores = dict.fromkeys(routes, math.inf)
@@ -36,9 +36,7 @@ class Poll:
                 self._tickets.append(ticket)
 
     def cancel(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
         for ticket in self._tickets:
             ticket.cancel()
 
@@ -46,18 +44,13 @@ class Poll:
         self._unanswered -= 1
         if response.code is OK and response.estimate >= 0:
             self._scores[route] = self._clock.seconds() - self._started + response.estimate
-            if self._unanswered and self._timer is None:
+            if self._unanswered and not self._timer.pending:
                 # One that answers later than this cannot win.
-                grace = min(response.estimate, LONGEST_GRACE)
-                self._timer = self._clock.callLater(grace, self._waited)
+                self._timer.set(min(response.estimate, LONGEST_GRACE), self._choose)
         elif response.code is Code.UNAVAILABLE:
             route.mark_unhealthy()
         if not self._unanswered:
             self._choose()
-
-    def _waited(self) -> None:
-        self._timer = None
-        self._choose()
 
     def _choose(self) -> None:
         self.cancel()

@@ -190,8 +190,7 @@ class Computer:
                     and self.queue.fair
                 ):
                     stats.queue.count(job)
-                if job.deadline < self._deadlines.due:
-                    self._deadlines.wake_by(job.deadline)
+                self._deadlines.wake_by(job.deadline)
                 return job
         return None
 

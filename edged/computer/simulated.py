@@ -10,7 +10,7 @@ from edged.computer.config import ProcessorConfig, SimulatedLambda
 from edged.computer.cost import stated_operations
 from edged.computer.runner import Job, Runner
 from edged.computer.schedule import Container, Schedule, Task
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 # Each call's output is a slice of this, which costs no memory until it is read.
 _ZEROS = memoryview(bytes(64 * 2**20))
@@ -25,8 +25,7 @@ class Processor:
         self._schedule: Schedule[Job | None] = Schedule(
             config.cores, config.speed, config.memory, self._sampled_at
         )
-        self._timer: Cancellable | None = None
-        self._due = math.inf
+        self._timer = Timer(clock)
 
     @property
     def speed(self) -> float:
@@ -68,10 +67,9 @@ class Processor:
         """A copy of the true queues, for the lab's oracle."""
         return self._schedule.copy()
 
-    def _wake(self) -> None:
+    def _wake(self, due: float) -> None:
         # Rounding can bring the timer slightly before its time.
-        until = max(self._clock.seconds(), self._due)
-        self._timer, self._due = None, math.inf
+        until = max(self._clock.seconds(), due)
         self._settle(self._schedule.advance(until))
 
     def _settle(self, ended: list[Task[Job | None]]) -> None:
@@ -83,13 +81,9 @@ class Processor:
                 task.owner.started = True
             schedule.started.clear()
         due = schedule.next_completion()
-        if due != self._due:
-            if self._timer is not None:
-                self._timer.cancel()
-            self._timer, self._due = None, due
-            if due < math.inf:
-                wait = due - self._clock.seconds()
-                self._timer = self._clock.callLater(wait if wait > 0.0 else 0.0, self._wake)
+        if due != self._timer.due:
+            self._timer.cancel()
+            self._timer.set_by(due, self._wake, due)
         for task in ended:
             assert task.owner is not None
             response = Response(OK, _ZEROS[: task.output], task.output)

@@ -127,12 +127,10 @@ class Dispatcher:
         if span < pool.timeout and request.soft:
             span = pool.timeout
         call = Forwarding(self, request, reply, pool, now, span)
-        self._calls[call] = None
-        if call.deadline < self._deadlines.due:
-            self._deadlines.wake_by(call.deadline)
+        self._deadlines.add(call)
         self.bytes_in_flight += request.size
         self._budget.calls += 1
-        if self._watch.timer is None:
+        if not self._watch.timer.pending:
             self._watch.start(now)
         computer = pool.policy.choose(call, candidates, now)
         if computer is not None:

@@ -7,7 +7,7 @@ from edged.calls import Code, Response
 from edged.dispatcher.endpoint_health import EndpointHealth
 from edged.dispatcher.forwarding import Forwarding
 from edged.policies.base import Candidates, Computer
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 _LEAST_HANG = 0.1  # A caller that gives up sooner shows nothing.
 _LEAST_STALL = 1.0
@@ -69,22 +69,20 @@ class StallWatch:
     """
 
     def __init__(self, clock: Clock, calls: Collection[Forwarding], move: Move) -> None:
-        self.timer: Cancellable | None = None
+        self.timer = Timer(clock)
         self._clock = clock
         self._calls = calls
         self._move = move
         self._trials: dict[EndpointHealth, Forwarding] = {}
 
     def start(self, now: float) -> None:
-        self.timer = self._clock.callLater(_WATCH_INTERVAL, self._look, now)
+        self.timer.set(_WATCH_INTERVAL, self._look, now)
 
     def stop(self) -> None:
-        if self.timer is not None:
-            self.timer.cancel()
-            self.timer = None
+        self.timer.cancel()
 
     def _look(self, last: float) -> None:
-        now, self.timer = self._clock.seconds(), None
+        now = self._clock.seconds()
         if self._calls:
             self.start(now)
         if now - last > 2 * _WATCH_INTERVAL:  # After a pause of our own, answers lie unread.

@@ -207,10 +207,7 @@ class Clients:
         request.timeout = job.workload.timeout
         deadline = now + (request.timeout or DEFAULT_TIMEOUT)
         call = _SentCall(self, job, due, request.call_id, request.name, request.size, deadline)
-        deadlines = self._deadlines
-        deadlines.pending[call] = None
-        if call.deadline < deadlines.due:
-            deadlines.wake_by(call.deadline)
+        self._deadlines.add(call)
         call.ticket = self._handlers[job.node].handle(request, call.answered)
 
     def _answered(self, call: _SentCall, response: Response) -> None:

@@ -11,7 +11,7 @@ from edged.placement.settings import Terms
 from edged.placement.territory import Territory
 from edged.placement.updates import PINNED, Held, Order, Report, Warmth
 from edged.placement.warm_index import Site
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 from edged.telemetry.recorder import Recorder
 
 ROUND = 0.25  # The least time between two rounds.
@@ -44,8 +44,7 @@ class Planner:
         self._reviews: list[tuple[float, str]] = []
         self._orders: defaultdict[str, list[Order]] = defaultdict(list)
         self._reshaped = False
-        self._timer: Cancellable | None = None
-        self._due = math.inf
+        self._timer = Timer(clock)
         self._next_round = clock.seconds() + patience
 
     @property
@@ -109,31 +108,21 @@ class Planner:
         self._consider(use.name for use in report.uses)
 
     def stop(self) -> None:
-        self._next_round, self._due = math.inf, -math.inf
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._next_round = math.inf
+        self._timer.cancel()
 
     def _reshape(self) -> None:
         self.territory.reshaped()
         self._reshaped = True
-        self._wake_by(self._next_round)
+        self._timer.set_by(self._next_round, self._work)
 
     def _consider(self, names: Iterable[str]) -> None:
         self._pending.update(dict.fromkeys(names))
         if self._pending:
-            self._wake_by(self._next_round)
-
-    def _wake_by(self, due: float) -> None:
-        if due < self._due:
-            if self._timer is not None:
-                self._timer.cancel()
-            self._due = due
-            self._timer = self._clock.callLater(max(0.0, due - self._clock.seconds()), self._work)
+            self._timer.set_by(self._next_round, self._work)
 
     def _work(self) -> None:
         now = self._clock.seconds()
-        self._timer, self._due = None, -math.inf
         if not self._round:
             self._begin_round(now)
         done = 0
@@ -143,13 +132,11 @@ class Planner:
         orders, self._orders = self._orders, defaultdict(list)
         for computer, its_orders in orders.items():
             self._send(computer, its_orders)
-        self._due = math.inf
         if self._round:
-            self._wake_by(now)
-        elif self._pending:
-            self._wake_by(self._next_round)
-        elif self._reviews:
-            self._wake_by(max(self._reviews[0][0], self._next_round))
+            self._timer.set_by(now, self._work)
+        elif self._reviews or self._pending:
+            review_at = 0.0 if self._pending else self._reviews[0][0]
+            self._timer.set_by(max(review_at, self._next_round), self._work)
 
     def _begin_round(self, now: float) -> None:
         self._next_round = now + ROUND

@@ -15,7 +15,7 @@ from edged.placement.scheme import Scheme
 from edged.placement.updates import Held, Report, Use, Warmth
 from edged.placement.warm_index import WarmIndex
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
-from edged.system.clock import Cancellable, Ticker
+from edged.system.clock import Ticker, Timer
 
 REPORT_INTERVAL = 1.0
 _RELEASE_INTERVAL = 0.01
@@ -39,7 +39,7 @@ class Router(Policy):
         self._called: list[Route] = []  # Since the last report.
         self._holding: dict[Route, None] = {}
         self._releaser = Ticker(host.clock, _RELEASE_INTERVAL, self._release)
-        self._timer: Cancellable | None = None
+        self._timer = Timer(host.clock)
 
     def heard(self, warmth: Warmth) -> None:
         is_new = warmth.computer not in self.index.sites
@@ -54,9 +54,7 @@ class Router(Policy):
             route.forget(computer)
 
     def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
         self._releaser.stop()
 
     def choose(self, call: Call, candidates: Candidates, now: float) -> Computer | None:
@@ -65,8 +63,8 @@ class Router(Policy):
             route = self._route(call.name, candidates, now)
         if not route.calls:
             self._called.append(route)
-            if self._timer is None:
-                self._timer = self.host.clock.callLater(REPORT_INTERVAL, self._report)
+            if not self._timer.pending:
+                self._timer.set(REPORT_INTERVAL, self._report)
                 self.distances.survey(now)
         route.calls += 1
         route.called_at = now
@@ -176,7 +174,7 @@ class Router(Policy):
                 self._routes[name].stale = True
 
     def _report(self) -> None:
-        now, self._timer = self.host.clock.seconds(), None
+        now = self.host.clock.seconds()
         uses = [Use(r.name, r.calls, now - r.called_at, r.load_now(now)) for r in self._called]
         while self._called:
             self._called.pop().calls = 0

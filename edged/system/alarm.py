@@ -1,4 +1,4 @@
-"""Timers on Linux's monotonic clock, for a reactor whose own follow the wall clock."""
+"""Timers on Linux's monotonic clock, since a reactor's are coarse and follow the wall clock."""
 
 import contextlib
 import ctypes
@@ -22,31 +22,58 @@ _LONGEST_WAIT = 1e6
 log = Logger()
 
 
+class _Call:
+    def __init__(self, clock: "AlarmClock", fire: Callable[[], object]) -> None:
+        self.clock = clock
+        self.fire: Callable[[], object] | None = fire
+
+    def cancel(self) -> None:
+        if self.fire is not None:
+            self.fire = None
+            self.clock.call_ended()
+
+
 @implementer(IReadDescriptor)
-class Alarm:
-    """A timerfd that a reactor watches. It rings once for each `set`."""
+class AlarmClock:
+    """A `Clock` on a timerfd. It leaves nothing in the reactor while no call is pending."""
 
-    def __init__(self, reactor: Any, ring: Callable[[], object]) -> None:
+    stays_open = False
+    lead = 0.0  # By how much it wakes early.
+
+    def __init__(self, reactor: Any) -> None:
         self._reactor = reactor
-        self._ring = ring
         self._libc = ctypes.CDLL(None, use_errno=True)
-        self._fd: int = self._libc.timerfd_create(
-            time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC
-        )
+        self._heap: list[tuple[float, int, _Call]] = []
+        self._order = itertools.count()
+        self._pending = 0
+        self._fd = -1
+
+    def seconds(self) -> float:
+        return steady_time()
+
+    def callLater(self, delay: float, callable: Callable[..., Any], /, *args: Any) -> Cancellable:
         if self._fd < 0:
-            raise OSError(ctypes.get_errno(), "cannot create a timerfd")
-        reactor.addReader(self)
+            self._fd = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+            if self._fd < 0:
+                raise OSError(ctypes.get_errno(), "cannot create a timerfd")
+            self._reactor.addReader(self)
+        call = _Call(self, lambda: callable(*args))
+        heapq.heappush(self._heap, (steady_time() + delay, next(self._order), call))
+        self._pending += 1
+        if self._heap[0][2] is call:
+            self._arm()
+        return call
 
-    def set(self, wait: float) -> None:
-        nanoseconds = max(1, int(min(wait, _LONGEST_WAIT) * 1e9))  # 0 would disarm it.
-        self._libc.timerfd_settime(
-            self._fd, 0, _Itimerspec(0, 0, *divmod(nanoseconds, 10**9)), None
-        )
-
-    def close(self) -> None:
-        if self._fd >= 0:
+    def call_ended(self) -> None:
+        self._pending -= 1
+        if len(self._heap) > 2 * self._pending:
+            self._heap = sorted(entry for entry in self._heap if entry[2].fire is not None)
+        if not (self._pending or self.stays_open) and self._fd >= 0:
             self._reactor.removeReader(self)
             self.connectionLost(None)
+
+    def woken(self, due: float) -> None:
+        """Called before the calls that are due are made."""
 
     def fileno(self) -> int:
         return self._fd
@@ -57,69 +84,31 @@ class Alarm:
     def doRead(self) -> None:
         with contextlib.suppress(BlockingIOError):  # It was set again since it became readable.
             os.read(self._fd, 8)
-        self._ring()
+        if self._heap:
+            self.woken(self._heap[0][0])
+        now = steady_time()
+        while self._heap and self._heap[0][0] <= now:
+            _, _, call = heapq.heappop(self._heap)
+            if (fire := call.fire) is not None:
+                call.cancel()
+                with log.failuresHandled("in a timer"):
+                    fire()
+        if self._heap:
+            self._arm()
 
     def connectionLost(self, reason: object) -> None:
         if self._fd >= 0:
             os.close(self._fd)
             self._fd = -1
 
-
-class _Timer:
-    def __init__(self, clock: "_GuestClock", fire: Callable[[], object]) -> None:
-        self.clock = clock
-        self.fire: Callable[[], object] | None = fire
-
-    def cancel(self) -> None:
-        if self.fire is not None:
-            self.fire = None
-            self.clock.timer_ended()
-
-
-class _GuestClock:
-    """Like the reactor's own timers, it leaves nothing in the reactor while none is pending."""
-
-    def __init__(self, reactor: Any) -> None:
-        self._reactor = reactor
-        self._heap: list[tuple[float, int, _Timer]] = []
-        self._order = itertools.count()
-        self._pending = 0
-        self._alarm: Alarm | None = None
-
-    def seconds(self) -> float:
-        return steady_time()
-
-    def callLater(self, delay: float, callable: Callable[..., Any], /, *args: Any) -> Cancellable:
-        timer = _Timer(self, lambda: callable(*args))
-        heapq.heappush(self._heap, (steady_time() + delay, next(self._order), timer))
-        self._pending += 1
-        self._alarm = self._alarm or Alarm(self._reactor, self._ring)
-        if self._heap[0][2] is timer:
-            self._alarm.set(delay)
-        return timer
-
-    def timer_ended(self) -> None:
-        self._pending -= 1
-        if len(self._heap) > 2 * self._pending:
-            self._heap = sorted(entry for entry in self._heap if entry[2].fire is not None)
-        if not self._pending and self._alarm is not None:
-            self._alarm.close()
-            self._alarm = None
-
-    def _ring(self) -> None:
-        now = steady_time()
-        while self._heap and self._heap[0][0] <= now:
-            _, _, timer = heapq.heappop(self._heap)
-            if (fire := timer.fire) is not None:
-                timer.cancel()
-                with log.failuresHandled("in a timer"):
-                    fire()
-        if self._alarm is not None:
-            self._alarm.set(self._heap[0][0] - steady_time())
+    def _arm(self) -> None:
+        wait = min(self._heap[0][0] - self.lead - steady_time(), _LONGEST_WAIT)
+        expiry = divmod(max(1, int(wait * 1e9)), 10**9)  # 0 would disarm it.
+        self._libc.timerfd_settime(self._fd, 0, _Itimerspec(0, 0, *expiry), None)
 
 
 def guest_clock(reactor: Any) -> Clock:
     """For an application's reactor, whose notion of time is not ours to change."""
     if sys.platform == "linux" and IReactorFDSet.providedBy(reactor):
-        return _GuestClock(reactor)
+        return AlarmClock(reactor)
     return SteadyClock(reactor)

@@ -10,6 +10,7 @@ from twisted.internet.protocol import ProcessProtocol
 from twisted.python.failure import Failure
 
 from edged.system import process_tree
+from edged.system.clock import Timer
 
 _READS_OF_A_FULL_PIPE = 8  # The reactor reads 8 KiB at a time, and a pipe holds 64 KiB.
 
@@ -29,7 +30,7 @@ class Child(ProcessProtocol):
         self._reactor = reactor
         self._on_output = on_output
         self._on_exit = on_exit
-        self._kill_timer: Any = None
+        self._kill_timer = Timer(reactor)
 
     def spawn(
         self,
@@ -50,9 +51,9 @@ class Child(ProcessProtocol):
 
     def terminate(self, grace: float) -> None:
         """Send SIGTERM, and kill what is left after so many seconds."""
-        if self.pid and self._kill_timer is None:
+        if self.pid and not self._kill_timer.pending:
             self._signal(signal.SIGTERM)
-            self._kill_timer = self._reactor.callLater(grace, self.kill)
+            self._kill_timer.set(grace, self.kill)
 
     def read_output(self) -> None:
         """Pass on all that waits in its pipes, without waiting for the reactor."""
@@ -69,8 +70,7 @@ class Child(ProcessProtocol):
     def processExited(self, reason: Failure) -> None:
         process_tree.sweep(self.pid)
         self.pid = 0
-        if self._kill_timer is not None and self._kill_timer.active():
-            self._kill_timer.cancel()
+        self._kill_timer.cancel()
         end: Any = reason.value
         # This turn of the reactor may have read some of its output already.
         self._reactor.callLater(0, self._finish, -end.signal if end.signal else end.exitCode or 0)

@@ -1,5 +1,6 @@
 """Time, as the logic sees it: a reactor, the lab's virtual clock or `task.Clock` in a test."""
 
+import math
 import select
 import time
 from collections.abc import Callable
@@ -49,24 +50,57 @@ def own_clock(reactor: Any) -> SteadyClock:
     return SteadyClock(reactor)
 
 
+class Timer:
+    """At most one pending call. Setting it replaces that call, and cancelling is always safe."""
+
+    __slots__ = ("_call", "_clock", "due", "pending")
+
+    _call: Cancellable
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.pending = False
+        self.due = math.inf  # As it was given to `set_by`.
+
+    def set(self, delay: float, action: Callable[..., object], *args: Any) -> None:
+        self.cancel()
+        self._call, self.pending = self._clock.callLater(delay, self._fire, action, args), True
+
+    def set_by(self, due: float, action: Callable[..., object], *args: Any) -> None:
+        """Set it for a time, unless it is set for an earlier one."""
+        if due < self.due:
+            self.set(max(0.0, due - self._clock.seconds()), action, *args)
+            self.due = due
+
+    def cancel(self) -> None:
+        if self.pending:
+            self._call.cancel()
+            self._clear()
+
+    def _fire(self, action: Callable[..., object], args: tuple[Any, ...]) -> None:
+        self._clear()
+        action(*args)
+
+    def _clear(self) -> None:
+        self.pending, self.due = False, math.inf
+        del self._call  # It refers back to this, and a cycle would wait for the collector.
+
+
 class Ticker:
     """Calls a function every `interval` seconds, from one interval after `start`."""
 
     def __init__(self, clock: Clock, interval: float, tick: Callable[[], object]) -> None:
-        self._clock = clock
         self._interval = interval
         self._tick = tick
-        self._timer: Cancellable | None = None
+        self._timer = Timer(clock)
 
     def start(self) -> None:
-        if self._timer is None:
-            self._timer = self._clock.callLater(self._interval, self._fire)
+        if not self._timer.pending:
+            self._timer.set(self._interval, self._fire)
 
     def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
 
     def _fire(self) -> None:
-        self._timer = self._clock.callLater(self._interval, self._fire)
+        self.start()
         self._tick()

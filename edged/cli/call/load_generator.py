@@ -11,7 +11,7 @@ from random import Random
 from edged.calls import CODE_NAMES, OK, Handler, Request, Response, call_ids
 from edged.calls.arrivals import gaps
 from edged.cli.call.histogram import Histogram
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 from edged.telemetry.recorder import Sink
 
 LATE = 0.005
@@ -62,7 +62,7 @@ class Generator:
         self._due: deque[float] = deque()  # In order. An open loop holds only the next.
         self._offset = 0.0  # Of that one, from the start.
         self._end = self._counted_from = math.inf
-        self._timer: Cancellable | None = None
+        self._timer = Timer(clock)
         self._sending = False
         self._done: Callable[[], object] | None = None
 
@@ -82,11 +82,7 @@ class Generator:
     def stop(self) -> None:
         """Make no more calls."""
         self._end = -math.inf
-        self._clear_timer()
-        self._advance()
-
-    def _woken(self) -> None:
-        self._timer = None
+        self._timer.cancel()
         self._advance()
 
     def _advance(self) -> None:
@@ -103,7 +99,7 @@ class Generator:
             self._send(waiting.popleft(), now)
         self._sending = False
         if self._more(now):
-            self._timer = self._clock.callLater(max(0.0, waiting[0] - self._seconds()), self._woken)
+            self._timer.set_by(waiting[0], self._advance)
         elif not self.in_flight and self._done is not None:
             done, self._done, self.ended = self._done, None, self._seconds()
             if self.sent < load.calls:  # The silence after the last call is part of the run.
@@ -166,13 +162,8 @@ class Generator:
             waiting = self._due
             if waiting and waiting[-1] > now + pause:  # It goes before those that are resting.
                 bisect.insort(waiting, now + pause)
-                self._clear_timer()
+                self._timer.cancel()
             else:
                 waiting.append(now + pause)
-        if self._timer is None and not self._sending:
+        if not (self._timer.pending or self._sending):
             self._advance()
-
-    def _clear_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None

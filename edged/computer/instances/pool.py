@@ -20,7 +20,7 @@ from edged.errors import EdgedError
 from edged.placement.scheme import Resident
 from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP
 from edged.system.backoff import Backoff
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 STARTING = "the lambda is still starting"
 STOPPED = "the lambda was stopped"
@@ -87,7 +87,7 @@ class InstancePool(Runner):
         self._free: dict[Instance, None] = {}
         self._leaving: dict[Instance, list[Callable[[], object]]] = {}  # And who waits for that.
         self._backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
-        self._restart: Cancellable | None = None
+        self._restart = Timer(clock)
         self._last_failure = ""
         self._on_idle: Callable[[], object] | None = None
         self._on_stopped: list[Callable[[], object]] = []
@@ -106,7 +106,7 @@ class InstancePool(Runner):
 
     @property
     def may_grow(self) -> bool:
-        return self._restart is None and not self._stopped and len(self.instances) < self.spec.most
+        return not (self._restart.pending or self._stopped) and len(self.instances) < self.spec.most
 
     def submit(self, job: Job) -> None:
         self._scaler.called(self, job)
@@ -217,7 +217,7 @@ class InstancePool(Runner):
     def stop(self, reason: str, done: Callable[[], object]) -> None:
         """End every instance, busy or not. `done` is called when their processes are gone."""
         self._stopped, self.recovering = True, False
-        self._cancel_restart()
+        self._restart.cancel()
         for instance in self.instances[::-1]:
             self._remove(instance, reason)
         self._set_problem(STOPPED)
@@ -375,18 +375,8 @@ class InstancePool(Runner):
             self._set_problem(f"{self.offer.name} cannot start: {where if private else cause}")
 
     def _pause_starts(self, at_once: bool = False) -> None:
-        if self._restart is None:
-            pause = 0.0 if at_once else self._backoff.next()
-            self._restart = self._clock.callLater(pause, self._resume_starts)
-
-    def _resume_starts(self) -> None:
-        self._restart = None
-        self._replenish()
-
-    def _cancel_restart(self) -> None:
-        if self._restart is not None:
-            self._restart.cancel()
-            self._restart = None
+        if not self._restart.pending:
+            self._restart.set(0.0 if at_once else self._backoff.next(), self._replenish)
 
     def _replenish(self) -> None:
         while len(self.instances) < self.spec.least and self.may_grow:

@@ -4,7 +4,7 @@ from edged.calls import Code, Response
 from edged.computer.instances.spec import Instance, InstanceSpec, Owner
 from edged.computer.runner import Job, Runner
 from edged.placement.settings import Terms
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 
 class _Task(Job):
@@ -34,13 +34,13 @@ class VirtualInstance(Instance):
         self.runner = runner
         self.clock = clock
         self._start_up = start_up
-        self._starting: Cancellable | None = None
+        self._starting = Timer(clock)
 
     def start(self) -> None:
         if self._start_up:
-            self._starting = self.clock.callLater(self._start_up, self._started)
+            self._starting.set(self._start_up, self.pool.ready, self)
         else:
-            self._started()
+            self.pool.ready(self)
 
     def run(self, jobs: list[Job], now: float) -> None:
         (job,) = jobs
@@ -49,13 +49,8 @@ class VirtualInstance(Instance):
         self.runner.submit(task)
 
     def stop(self) -> None:
-        if self._starting is not None:
-            self._starting.cancel()
+        self._starting.cancel()
         self.pool.exited(self)
-
-    def _started(self) -> None:
-        self._starting = None
-        self.pool.ready(self)
 
 
 def virtual_spec(runner: Runner, terms: Terms, clock: Clock) -> InstanceSpec:

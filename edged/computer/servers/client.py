@@ -103,7 +103,7 @@ class Client:
         self._stopped = ""  # Why.
 
     def send(self, exchange: Exchange) -> Cancellable:
-        _watch(self._exchanges, exchange)
+        self._exchanges.add(exchange)
         if self._stopped:
             exchange.give_up(f": {self._stopped}")
         elif connection := self._kept_connection(exchange.may_repeat):
@@ -134,7 +134,7 @@ class Client:
 
     def keep(self, connection: "_Connection") -> None:
         connection.deadline = self.seconds() + IDLE_TIMEOUT
-        _watch(self._idle, connection)
+        self._idle.add(connection)
 
     def drop(self, connection: "_Connection", by_server: bool = False) -> None:
         self._idle.pending.pop(connection, None)
@@ -163,12 +163,6 @@ def attach(protocol: Protocol, endpoint: Any) -> Any:
     factory = Factory.forProtocol(lambda: protocol)
     factory.noisy = False
     return endpoint.connect(factory)
-
-
-def _watch(deadlines: Deadlines[Any], item: "Exchange | _Connection") -> None:
-    deadlines.pending[item] = None
-    if item.deadline < deadlines.due:
-        deadlines.wake_by(item.deadline)
 
 
 @implementer(IHandshakeListener)

@@ -20,7 +20,7 @@ from edged.computer.workers.cores import resident_memory
 from edged.computer.workers.output_log import OutputLog
 from edged.system import process_tree
 from edged.system.child import Child
-from edged.system.clock import Cancellable
+from edged.system.clock import Timer
 
 LOOPBACK = "127.0.0.1"
 STOP_GRACE = 5.0  # From SIGTERM to the end of the whole tree.
@@ -56,16 +56,13 @@ class CommandServer(UrlServer):
         self._prober = Prober(reactor, client, self._command.ready)
         self._hang_watch = HangWatch(client, self._prober, self._hung)
         self._waiting_since: float | None = None  # For it to be ready.
-        self._next_probe: Cancellable | None = None
-        self._time_limit: Cancellable | None = None
+        self._next_probe = Timer(client.clock)
+        self._time_limit = Timer(client.clock)
         self._why_unready = f"nothing listens on {url.authority}; does the command use {{port}}?"
 
     def start(self) -> None:
-        context, environment, port = (
-            self._context,
-            self._output_log.environment,
-            self._client.url.port,
-        )
+        context, environment = self._context, self._output_log.environment
+        port = self._client.url.port
         prefix = f"/function/{quote(self._output_log.name)}"
 
         def filled(text: str) -> str:
@@ -96,14 +93,9 @@ class CommandServer(UrlServer):
         self.child.terminate(STOP_GRACE)
 
     def _await_readiness(self) -> None:
-        clock = self._client.clock
-        self._waiting_since = clock.seconds()
-        self._time_limit = clock.callLater(self._command.start_timeout, self._too_slow)
-        self._next_probe = clock.callLater(_PROBE_GAPS[0], self._probe)
-
-    def _probe(self) -> None:
-        self._next_probe = None
-        self._prober.is_ready(self._probed)
+        self._waiting_since = self._client.seconds()
+        self._time_limit.set(self._command.start_timeout, self._too_slow)
+        self._next_probe.set(_PROBE_GAPS[0], self._prober.is_ready, self._probed)
 
     def _probed(self, response: Response) -> None:
         if self._waiting_since is None:
@@ -118,7 +110,7 @@ class CommandServer(UrlServer):
             self._why_unready = response.message
         shortest, longest = _PROBE_GAPS
         gap = min(max(shortest, (self._client.seconds() - self._waiting_since) / 20), longest)
-        self._next_probe = self._client.clock.callLater(gap, self._probe)
+        self._next_probe.set(gap, self._prober.is_ready, self._probed)
 
     def _refused(self) -> None:
         """As when a wrapper outlives the server. It gets as long as for a start, and is ended."""
@@ -127,7 +119,6 @@ class CommandServer(UrlServer):
             self.pool.unready(self, "the server has stopped listening")
 
     def _too_slow(self) -> None:
-        self._time_limit = None
         self._fail(f"was not ready within {self._command.start_timeout:g} s: {self._why_unready}")
         self.child.terminate(STOP_GRACE)
 
@@ -156,9 +147,9 @@ class CommandServer(UrlServer):
         self._prober.stop()
 
     def _stop_waiting(self) -> None:
-        for timer in filter(None, (self._next_probe, self._time_limit)):
-            timer.cancel()
-        self._waiting_since = self._next_probe = self._time_limit = None
+        self._next_probe.cancel()
+        self._time_limit.cancel()
+        self._waiting_since = None
 
 
 def _free_port() -> int:

@@ -9,7 +9,7 @@ from edged.calls import OK, Code, Reply, Request, Response
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import Client, Exchange, attach, request_head
 from edged.net.wire.connect import host_endpoint
-from edged.system.clock import Cancellable
+from edged.system.clock import Timer
 
 PROBE_TIMEOUT = 10.0
 LIVENESS_TIMEOUT = 5.0
@@ -61,7 +61,7 @@ class HangWatch:
         self._calls = calls
         self._prober = prober
         self._on_hang = on_hang
-        self._timer: Cancellable | None = None
+        self._timer = Timer(calls.clock)
         self._timeouts = 0
         self._first_timeout_at = 0.0
         self._stopped = False
@@ -69,9 +69,7 @@ class HangWatch:
 
     def stop(self) -> None:
         self._stopped = True
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
 
     def _unanswered(self, since: float) -> None:
         calls, now = self._calls, self._calls.seconds()
@@ -81,12 +79,11 @@ class HangWatch:
             if calls.heard_at > self._first_timeout_at or not self._timeouts:
                 self._timeouts, self._first_timeout_at = 0, now
             self._timeouts += 1
-        if self._timer is None:
-            wait = max(0.0, since + calls.timeout - now)
-            self._timer = calls.clock.callLater(wait, self._check, since)
+        if not self._timer.pending:
+            self._timer.set_by(since + calls.timeout, self._check, since)
 
     def _check(self, since: float) -> None:
-        calls, self._timer = self._calls, None
+        calls = self._calls
         if calls.heard_at > since or calls.is_held_back():
             return
         cause = f"hung: it answered nothing for {calls.timeout:g} s"

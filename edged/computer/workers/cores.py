@@ -17,7 +17,7 @@ from weakref import WeakSet
 import psutil
 
 from edged.system.child import Child
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 from edged.system.cpu import usable_cores
 
 _THREAD_COUNTS = (
@@ -43,7 +43,7 @@ class Cores:
     def __init__(self, clock: Clock, limit: float | None = None) -> None:
         self._children: WeakSet[Child] = WeakSet()
         self._clock = clock
-        self._timer: Cancellable | None = None
+        self._timer = Timer(clock)
         self._paused: list[int] = []
         self._used: dict[int, float] = {}  # By each reaper's processes, at the last check.
         self._checked_at = self._moved_at = 0.0
@@ -76,14 +76,12 @@ class Cores:
             os.sched_setaffinity(0, own)
 
     def start(self) -> None:
-        if self._timer is None:
+        if not self._timer.pending:
             self._checked_at = self._clock.seconds()
-            self._timer = self._clock.callLater(_PERIOD, self._check)
+            self._timer.set(_PERIOD, self._check)
 
     def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
         self._signal(signal.SIGCONT)
 
     def _check(self) -> None:
@@ -103,14 +101,14 @@ class Cores:
             self._paused = [pid for pid in processes if pid not in self._used]
             self._signal(signal.SIGSTOP)
             pause = min(self._debt / self.usable, max(_LONGEST_PAUSE, period / self.usable))
-            self._timer = self._clock.callLater(pause, self._resume, period)
+            self._timer.set(pause, self._resume, period)
         else:
-            self._timer = self._clock.callLater(period, self._check)
+            self._timer.set(period, self._check)
 
     def _resume(self, period: float) -> None:
         self._signal(signal.SIGCONT)
         self._paused = []
-        self._timer = self._clock.callLater(period, self._check)
+        self._timer.set(period, self._check)
 
     def _signal(self, number: int) -> None:
         for pid in self._paused:

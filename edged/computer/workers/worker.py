@@ -22,7 +22,7 @@ from edged.computer.workers.messages import one_line
 from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.process import GARBLED, WorkerProcess
 from edged.computer.workers.program import Program
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 from edged.worker import pipe
 from edged.worker.serial import INTERRUPT
 
@@ -94,7 +94,7 @@ class Worker(WorkerProcess):
         self._tracebacks = output_log.sibling()  # With a bound that ordinary output cannot use up.
         self._executions: dict[int, _Execution] = {}
         self._deadlines: Deadlines[_Execution] = Deadlines(clock)
-        self._load_timer: Cancellable | None = None
+        self._load_timer = Timer(clock)
         self._pid = 0  # Of the process that runs the function, once it has loaded it.
         self._is_async = self._quitting = False
         self._sent = 0  # The number of its latest call.
@@ -109,7 +109,7 @@ class Worker(WorkerProcess):
             self.pool.lost(self, f"cannot start a worker: {error}")
             self.pool.exited(self)
         else:
-            self._load_timer = self._clock.callLater(self._program.start_timeout, self._too_slow)
+            self._load_timer.set(self._program.start_timeout, self._too_slow)
 
     def stop(self) -> None:
         self.told_to_end = True
@@ -134,8 +134,7 @@ class Worker(WorkerProcess):
             kind = pipe.PART if batched and number < last else pipe.CALL
             body = request.input
             parts += _pack(kind, number, len(head), len(body), 0.0, 0.0, 0.0), head, body
-        if deadline < deadlines.due:
-            deadlines.wake_by(deadline)
+        deadlines.wake_by(deadline)
         self.send(b"".join(parts))
 
     def received(self, messages: list[pipe.Message]) -> None:
@@ -162,7 +161,7 @@ class Worker(WorkerProcess):
         self.pool.freed(self)
 
     def ended(self, cause: str) -> None:
-        self._cancel_load_timer()
+        self._load_timer.cancel()
         self._deadlines.stop()
         self.set_mark(pipe.RECALLED, self._sent)
         begun, now, batched = self.mark(pipe.BEGUN), self._seconds(), bool(self._program.batch)
@@ -243,20 +242,14 @@ class Worker(WorkerProcess):
             self._tracebacks.feed(body.partition(b"\0")[2] + b"\n")
             self.kill(head.decode(errors="replace"))
             return
-        self._cancel_load_timer()
+        self._load_timer.cancel()
         self._pid, self.takes_requests = int(traits[0]), traits[1] == b"1"
         if traits[2] == b"1":
             self._is_async, self.concurrency = True, self._program.concurrency
         self.pool.ready(self)
 
     def _too_slow(self) -> None:
-        self._load_timer = None
         self.kill(self._program.too_slow_to_load())
-
-    def _cancel_load_timer(self) -> None:
-        if self._load_timer is not None:
-            self._load_timer.cancel()
-            self._load_timer = None
 
     def _find_culprit(self, begun: int) -> _Execution | None:
         suspects = [call for call in self._executions.values() if call.number <= begun]
@@ -345,8 +338,7 @@ class Worker(WorkerProcess):
 
     def _allow(self, call: _Execution, seconds: float) -> None:
         call.deadline = self._seconds() + seconds
-        if call.deadline < self._deadlines.due:
-            self._deadlines.wake_by(call.deadline)
+        self._deadlines.wake_by(call.deadline)
 
     def _may_repeat(self, call: _Execution) -> bool:
         has_answered = call.stream and call.stream.output

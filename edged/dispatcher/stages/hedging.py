@@ -9,7 +9,7 @@ from edged.dispatcher.forwarding import Forwarding
 from edged.dispatcher.pool import Pool
 from edged.dispatcher.retries import Budget, may_succeed_elsewhere
 from edged.dispatcher.stages.base import Stage, StageHost
-from edged.system.clock import Cancellable
+from edged.system.clock import Cancellable, Timer
 
 MOST_HEDGED = 0.05  # Of a lambda's calls.
 _RESERVE = 20.0  # Hedges that can be saved up.
@@ -85,7 +85,7 @@ class _Race:
     def __init__(self, stage: Hedging, state: _Lambda, request: Request, reply: Reply) -> None:
         self.entrants: list[_Entrant] = []
         self._stage, self._state, self._request, self._reply = stage, state, request, reply
-        self._timer: Cancellable | None = None
+        self._timer = Timer(stage.host.clock)
         self._late = False
         first = _Entrant(self, request)
         if isinstance(call := stage.next(first.request, first.answered), Forwarding):
@@ -99,9 +99,7 @@ class _Race:
 
     def settle(self, winner: _Entrant) -> None:
         """Cancel the other copy, and send no hedge from now on."""
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._timer.cancel()
         entrants, self.entrants = self.entrants, [winner]
         for loser in entrants:
             if loser is not winner:
@@ -125,11 +123,10 @@ class _Race:
     def _check(self) -> None:
         """Hedge the call if it is late and there is room, or else look again later."""
         call, clock, state = self.entrants[0].call, self._stage.host.clock, self._state
-        self._timer = None
         if call.runs or call.cold:  # It has run twice already, or waits for a start.
             return
         if call.computer is None:  # The policy is holding it.
-            self._timer = clock.callLater(5 * _LEAST_WAIT, self._check)
+            self._timer.set(5 * _LEAST_WAIT, self._check)
             return
         if not (wait := self._stage.wait(call)):
             return
@@ -140,7 +137,7 @@ class _Race:
             if state.queued > _OVERLOAD or not state.budget.allows() or self._hedge(call):
                 return
             left = max(wait / 4, _LEAST_WAIT, -left / 4)
-        self._timer = clock.callLater(left, self._check)
+        self._timer.set(left, self._check)
 
     def _hedge(self, call: Forwarding) -> bool:
         """Only a healthy computer with an idle core gets a hedge, so that it delays no call."""

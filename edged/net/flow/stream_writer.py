@@ -6,7 +6,7 @@ from collections.abc import Callable
 from edged.calls import Buffer, Source
 from edged.calls.streams import FIRST_CREDIT, MAX_CREDIT, Credit
 from edged.net.flow.front import Peer
-from edged.system.clock import Cancellable
+from edged.system.clock import Timer
 
 END_GRACE = 0.5  # Seconds for which a stream may still end after its reader has gone.
 
@@ -27,13 +27,13 @@ class StreamWriter:
         self._allowed = allowed
         self._offered = self._unsent = 0
         self._cancel: Callable[[], None] | None = None
-        self._timer: Cancellable | None = None
+        self._timer = Timer(peer.loop.clock)
         peer.buffers.streams += 1
 
     def send(self, size: int, head: bytes, tail: Buffer = b"") -> None:
         """Send a chunk of this size, in its framing."""
         if self._cancel is not None:  # The reader left before the end.
-            self._cancel_in(0.0)
+            self._timer.set(0.0, self._cancel)
             return
         self._unsent += size
         self._peer.send(head, tail, self._client)
@@ -50,22 +50,11 @@ class StreamWriter:
         """
         if self._cancel is None:
             self._cancel = cancel
-            self._cancel_in(0.0 if self._unsent else END_GRACE)
-
-    def _cancel_in(self, delay: float) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = self._peer.loop.clock.callLater(delay, self._give_up)
-
-    def _give_up(self) -> None:
-        assert self._cancel is not None
-        self._timer = None
-        self._cancel()
+            self._timer.set(0.0 if self._unsent else END_GRACE, cancel)
 
     def close(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._source = self._timer = None
+        self._timer.cancel()
+        self._source = None
         self._peer.on_drain.pop(self._drained, None)
         self._peer.buffers.streams -= 1
 

@@ -8,7 +8,7 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.caller import Caller
 from edged.net.wire.connection import Connection, Wire
-from edged.system.clock import Cancellable, Ticker
+from edged.system.clock import Cancellable, Ticker, Timer
 
 DEFAULT_PATIENCE = 1.5
 FIRST_BACKOFF = 0.05
@@ -58,7 +58,7 @@ class Link:
         self._caller: Caller | None = None
         self._connecting: Cancellable | None = None
         self._backoff = FIRST_BACKOFF
-        self._timer: Cancellable | None = None  # To reconnect when down, to hang up when idle.
+        self._timer = Timer(wire.clock)  # To reconnect when down, to hang up when idle.
         self._ticker = Ticker(wire.clock, patience / _TICKS_OF_PATIENCE, self._tick)
         self._watching = False
         self._received = 0
@@ -117,7 +117,7 @@ class Link:
         self._hang_up(f"{self.label}: {cause}", code, self.observer)
         if self._caller is None and not self._closing:
             # Jitter keeps many peers from returning to a restarted daemon at the same instant.
-            self._set_timer(self._backoff * random.uniform(0.5, 1.0), self.connect)
+            self._timer.set(self._backoff * random.uniform(0.5, 1.0), self.connect)
             self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)
 
     def _hang_up(
@@ -128,7 +128,7 @@ class Link:
         self._caller = self._connecting = None
         self._watching = False
         self._ticker.stop()
-        self._clear_timer()
+        self._timer.cancel()
         if caller is not None and connecting is not None:
             caller.disown()
             connecting.cancel()
@@ -137,7 +137,7 @@ class Link:
             caller.answer_all(code, cause)
 
     def _watch(self) -> None:
-        self._clear_timer()
+        self._timer.cancel()
         self._watching = True
         self._silent_ticks = 0
         self._received = self._caller.received if self._caller else 0
@@ -147,10 +147,8 @@ class Link:
         """Silence is counted in ticks, so that a pause of our own is not blamed on the peer."""
         caller = self._caller
         assert caller is not None
-        if self.up:
-            self._backoff = (
-                FIRST_BACKOFF  # Not sooner, or a peer that drops us at once is hammered.
-            )
+        if self.up:  # Not sooner, or a peer that drops us at once is hammered.
+            self._backoff = FIRST_BACKOFF
         doubted = self.up and self._silent_ticks >= _TICKS_BEFORE_DOUBT
         if heard := caller.received != self._received or caller.paused:
             self._received, self._silent_ticks = caller.received, 0
@@ -173,17 +171,4 @@ class Link:
         if self._closing:
             self.close()
         elif not self.persistent:
-            self._set_timer(IDLE_TIME, lambda: self._hang_up("idle"))
-
-    def _set_timer(self, delay: float, action: Callable[[], None]) -> None:
-        def fire() -> None:
-            self._timer = None
-            action()
-
-        self._clear_timer()
-        self._timer = self.wire.clock.callLater(delay, fire)
-
-    def _clear_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+            self._timer.set(IDLE_TIME, self._hang_up, "idle")

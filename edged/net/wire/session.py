@@ -14,7 +14,7 @@ from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import Tokens
 from edged.net.wire.connection import Connection, Wire
 from edged.net.wire.payload import peek_id
-from edged.system.clock import Cancellable
+from edged.system.clock import Cancellable, Timer
 
 _BATCH = 64  # Frames of one client in a turn of the reactor.
 _NEEDS_TOKEN = "this daemon needs a token"
@@ -107,7 +107,7 @@ class Session(Peer, Connection):
         self._repeats = 0
         self.max_output = server.wire.max_frame
         self._at_computer = server.role == "computer"
-        self._next_batch: Cancellable | None = None
+        self._next_batch = Timer(server.wire.clock)
 
     @property
     def busy(self) -> bool:
@@ -118,8 +118,7 @@ class Session(Peer, Connection):
 
     def connectionLost(self, reason: Any = None) -> None:
         super().connectionLost(reason)
-        if self._next_batch is not None:
-            self._next_batch.cancel()
+        self._next_batch.cancel()
         # Newest first, so that withdrawing one call does not start the next.
         for key in reversed(list(self.calls)):
             self._cancel(key)
@@ -196,11 +195,11 @@ class Session(Peer, Connection):
         pause = self.pacing.must_pause()
         if self.reader.has_more and self.is_open and not pause:
             pause = True
-            self._next_batch = self._next_batch or self.wire.clock.callLater(0, self._read_batch)
+            if not self._next_batch.pending:
+                self._next_batch.set(0, self._read_batch)
         self.set_paused(pause)
 
     def _read_batch(self) -> None:
-        self._next_batch = None
         self.dataReceived(b"")
         self._regulate_reading()
 
