@@ -8,8 +8,8 @@ from edged.system.clock import Clock, Timer
 _MIN_SCAN_INTERVAL = 0.01
 
 
-def withdrawal(now: float, deadline: float, timeout: float) -> Code:
-    """A caller's own timer fires first, so a call withdrawn at its deadline has timed out."""
+def cancel_code(now: float, deadline: float, timeout: float) -> Code:
+    """A caller's own timer fires first, so a call cancelled at its deadline has timed out."""
     return Code.DEADLINE_EXCEEDED if deadline - now < min(0.1, 0.1 * timeout) else Code.CANCELLED
 
 

@@ -49,9 +49,7 @@ def are_sound(headers: bytes) -> bool:
 def is_sound(http: Http) -> bool:
     method, target, headers = http
     fits = len(method) + len(target) + len(headers) <= MAX_HEAD
-    return bool(fits and _METHOD.fullmatch(method) and _TARGET.fullmatch(target)) and are_sound(
-        headers
-    )
+    return fits and all((_METHOD.fullmatch(method), _TARGET.fullmatch(target), are_sound(headers)))
 
 
 def is_whole(http: Http) -> bool:

@@ -13,19 +13,18 @@ from edged.files.text import read_text
 from edged.net.wire.address import parse_address
 from edged.net.wire.connection import Connection
 from edged.net.wire.link import Connector
-from edged.system.clock import Cancellable, SteadyClock
+from edged.system.clock import Cancellable, steady_time
 
 _ENDPOINT_KEYS = {"unix": ("path",), "tcp": ("host", "port")}
 
 
-class _Timers:
-    def callLater(self, delay: float, action: Callable[..., Any], *args: Any) -> Cancellable:
-        return asyncio.get_running_loop().call_later(delay, action, *args)
-
-
-def loop_clock() -> SteadyClock:
+class LoopClock:
     """A `Clock` on whichever loop is running when a timer is set."""
-    return SteadyClock(_Timers())
+
+    seconds = staticmethod(steady_time)
+
+    def callLater(self, delay: float, action: Callable[..., Any], /, *args: Any) -> Cancellable:
+        return asyncio.get_running_loop().call_later(delay, action, *args)
 
 
 class _Adapter(asyncio.Protocol):

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import Self, Unpack
 
 from edged.calls import Request
-from edged.client.asyncio_io import connector, loop_clock, tls_context
+from edged.client.asyncio_io import LoopClock, connector, tls_context
 from edged.client.chunks import chunks
 from edged.client.core import ClientCall, Core, Input, make_request
 from edged.client.results import Result
@@ -15,7 +15,7 @@ from edged.errors import EdgedError
 
 def asyncio_core(settings: Settings) -> Core:
     tls = tls_context(*settings.tls_files)
-    return Core(settings, loop_clock(), lambda address: connector(address, tls))
+    return Core(settings, LoopClock(), lambda address: connector(address, tls))
 
 
 async def close_core(core: Core) -> None:

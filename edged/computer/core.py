@@ -16,7 +16,7 @@ from edged.calls import (
     call_ids,
     quoted,
 )
-from edged.calls.deadlines import Deadlines, nobody, withdrawal
+from edged.calls.deadlines import Deadlines, cancel_code, nobody
 from edged.calls.metrics import CallMetrics
 from edged.calls.streams import StreamMonitor
 from edged.computer.admission import make_room
@@ -61,7 +61,8 @@ class _Job(Job):
     def cancel(self) -> None:
         if self.reply is not None:
             self.reply = nobody
-            code = withdrawal(self.computer._seconds(), self.deadline, self.deadline - self.arrival)
+            now = self.computer._seconds()
+            code = cancel_code(now, self.deadline, self.deadline - self.arrival)
             self.computer._abandon(self, Response(code))
 
     def expire(self) -> None:

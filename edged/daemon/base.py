@@ -21,7 +21,6 @@ from edged.daemon.privileges import as_running_user
 from edged.daemon.process import raise_file_limit, release_memory, tune_memory
 from edged.errors import EdgedError
 from edged.net.http.admission import Admission
-from edged.net.http.metrics import Metrics
 from edged.net.http.routes import Routes
 from edged.net.http.site import Site
 from edged.net.wire import codec
@@ -143,7 +142,9 @@ class Daemon(Service):
         self.listener.factory = self.server
         if self.http is not None:
             admission = Admission(self.tokens, self.options["insecure"], self.options.origins)
-            routes = Routes(self, admission, Metrics(self.status, lambda: len(site.sessions)))
+            routes = Routes(
+                self, admission, lambda: self.status() | {"http_connections": len(site.sessions)}
+            )
             self.http.factory = self._site = site = Site(self.server, routes)
             log.info("serving HTTP on {address}", address=self.http.address)
         if self.writer is not None:

@@ -232,24 +232,7 @@ class Dispatcher:
         computer.recent_delay = recent + 0.1 * (warm_delay - recent) if recent else warm_delay
         call.health.waiting.pop(call, None)
         call.pool.succeeded(call.health, call.request.client, warm_delay, now)
-        self._record(
-            (
-                call.sent_at,
-                self.name,
-                call.request.call_id,
-                call.number,
-                call.name,
-                computer.name,
-                call.size,
-                "OK",
-                delay,
-                response.processing_time,
-                response.load,
-                call.estimated_latency,
-                call.estimated_processing_time,
-                call.monitor and call.first_byte(),
-            )
-        )
+        self._record_attempt(call, computer, "OK", delay, response.processing_time, response.load)
         try:
             call.pool.policy.succeeded(call, computer, response, delay, now)
         finally:  # No deadline watches the call any more.
@@ -326,26 +309,18 @@ class Dispatcher:
         computer.in_flight -= 1
         call.health.waiting.pop(call, None)
         call.pool.review(call.health, now)
-        self._record(
-            (
-                call.sent_at,
-                self.name,
-                call.request.call_id,
-                call.number,
-                call.name,
-                computer.name,
-                call.size,
-                CODE_NAMES[response.code],
-                delay,
-                None,
-                None,
-                call.estimated_latency,
-                call.estimated_processing_time,
-                call.first_byte(),
-            )
-        )
+        self._record_attempt(call, computer, CODE_NAMES[response.code], delay, None, None)
         call.pool.policy.failed(call, computer, response, delay, now)
         self.endpoints.release(computer)
+
+    def _record_attempt(
+        self, call: Forwarding, computer: Computer, code: str, *measured: float | None
+    ) -> None:
+        """`measured` is the delay, the processing time and the load."""
+        attempt = call.sent_at, self.name, call.request.call_id, call.number, call.name
+        forecast = call.estimated_latency, call.estimated_processing_time
+        first_byte = call.monitor and call.first_byte()
+        self._record((*attempt, computer.name, call.size, code, *measured, *forecast, first_byte))
 
     def _may_repeat(self, call: Forwarding) -> bool:
         return not call.runs or (call.may_run_twice and call.runs < self.limits.runs)

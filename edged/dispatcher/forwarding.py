@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from edged.calls import OK, Buffer, Code, Reply, Request, Response, Source
-from edged.calls.deadlines import nobody, withdrawal
+from edged.calls.deadlines import cancel_code, nobody
 from edged.calls.streams import StreamMonitor
 from edged.dispatcher.endpoint_health import EndpointHealth
 from edged.dispatcher.pool import Pool
@@ -98,7 +98,7 @@ class Forwarding(Call):
     def cancel(self) -> None:
         if self.reply is not None:
             self.reply = nobody
-            code = withdrawal(self.forwarder.clock.seconds(), self.deadline, self.request.timeout)
+            code = cancel_code(self.forwarder.clock.seconds(), self.deadline, self.request.timeout)
             self.forwarder.abandon(self, Response(code))
 
     def expire(self) -> None:

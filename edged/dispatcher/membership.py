@@ -16,7 +16,7 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Connector, Link, Observer
-from edged.system.clock import Ticker
+from edged.system.clock import Timer
 from edged.system.throttled_log import ThrottledLog
 
 MAX_COMPUTERS = 65_536
@@ -124,7 +124,7 @@ class Membership(Observer):
         self._awaited: set[_Remote] = set()
         self._unseen: set[str] = set()  # While the controller's whole table is arriving.
         self._floors: dict[str, int] = {}  # The earliest revision of a lambda that may be called.
-        self._grace = Ticker(wire.clock, GRACE, self._watch_unlisted)
+        self._grace = Timer(wire.clock)
         self._losses = LostComputers(wire.clock)
 
     @property
@@ -162,7 +162,7 @@ class Membership(Observer):
             self._join(announcement)
 
     def stop(self) -> None:
-        self._grace.stop()
+        self._grace.cancel()
         for remote in {*self._fixed, *self.remotes.values()}:
             remote.link.close()
 
@@ -193,8 +193,7 @@ class Membership(Observer):
             self.has_table = True
             for remote in self._find(self._unseen):
                 remote.listed = False
-            self._grace.stop()
-            self._grace.start()
+            self._grace.set(GRACE, self._watch_unlisted)
         self.on_change()
 
     def heard_from(self, remote: _Remote, announcement: Announcement) -> None:
@@ -280,7 +279,6 @@ class Membership(Observer):
             remote.link.connect()
 
     def _watch_unlisted(self) -> None:
-        self._grace.stop()
         for remote in [remote for remote in self.remotes.values() if not remote.listed]:
             self._watch(remote)
         self.on_change()

@@ -16,7 +16,6 @@ from edged.calls import OK, Code, Response
 from edged.calls.metrics import MAX_LABELS, CallMetrics
 from edged.net.flow.quota import GREEDY
 from edged.net.http.admission import Admission, parse_origin
-from edged.net.http.metrics import Metrics
 from edged.net.http.routes import Routes
 from edged.net.http.site import Site
 from edged.net.wire.access import Tokens
@@ -98,7 +97,7 @@ class SiteCase(SynchronousTestCase):
         self.buffers.budget = 3 * LIMIT
         self.daemon = SimpleNamespace(server=server, problem="", takes_requests=takes_requests)
         admission = Admission(tokens, False, [parse_origin(origin) for origin in origins])
-        self.site = Site(server, Routes(self.daemon, admission, Metrics(lambda: self.facts, int)))
+        self.site = Site(server, Routes(self.daemon, admission, lambda: self.facts))
 
     def handle(self, request, reply):
         self.requests.append(request)

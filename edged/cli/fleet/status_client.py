@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import Any
 
-from edged.client.asyncio_io import connector, loop_clock, tls_context
+from edged.client.asyncio_io import LoopClock, connector, tls_context
 from edged.client.settings import Settings
 from edged.errors import EdgedError
 from edged.net.wire.connection import Wire
@@ -23,7 +23,7 @@ async def fetch_statuses(
     settings: Settings, kinds: Sequence[str] = ("dispatchers",)
 ) -> list[Status]:
     """The daemons at `settings.addresses`, and then those of these kinds that they list."""
-    wire = Wire(loop_clock(), settings.name, settings.token or "", settings.max_frame)
+    wire = Wire(LoopClock(), settings.name, settings.token or "", settings.max_frame)
     tls = tls_context(*settings.tls_files)
 
     async def ask_all(addresses: Iterable[str]) -> list[Status]:

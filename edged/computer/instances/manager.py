@@ -13,7 +13,7 @@ from edged.computer.runner import Job
 from edged.placement.scheme import Scheme
 from edged.placement.settings import Capacity, too_large
 from edged.placement.updates import USUAL_FOOTPRINT, USUAL_START_UP, Held, Order, Warmth
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 from edged.telemetry.recorder import Recorder
 
 UPKEEP = 2.0  # Between looks at what is warm, while anything is in use.
@@ -36,8 +36,8 @@ class InstanceManager(MemoryAllocator):
         self._recorded: dict[str, tuple[int, int]] = {}  # Instances and bytes.
         self._all: dict[InstancePool, None] = {}  # Those on trial, and those finishing, too.
         self._reported: Warmth | None = None
-        self._timer: Cancellable | None = None
-        self._due = self._upkeep_at = math.inf
+        self._timer = Timer(clock)
+        self._upkeep_at = math.inf
         self._measured_at = -math.inf
         self._unsettled = self._settling = self._stopped = False
 
@@ -102,7 +102,7 @@ class InstanceManager(MemoryAllocator):
     def stop(self, done: Callable[[], object] = lambda: None) -> None:
         """End every instance, busy or not."""
         self._stopped = True
-        self._wake_by(-math.inf)
+        self._timer.cancel()
         left: set[InstancePool | None] = {None, *self._all}
 
         def stopped(pool: InstancePool | None) -> None:
@@ -221,20 +221,15 @@ class InstanceManager(MemoryAllocator):
             self._recorded[name] = count, size
 
     def _wake_by(self, due: float) -> None:
-        if due < self._due:
-            if self._timer is not None:
-                self._timer.cancel()
-            self._due, self._timer = due, None
-            if not self._stopped:
-                self._timer = self._clock.callLater(max(0.0, due - self._seconds()), self._wake)
+        if not self._stopped:
+            self._timer.set_by(due, self._wake)
 
     def _wake(self) -> None:
-        self._timer, self._due = None, -math.inf  # What changes meanwhile is reported below.
         now = self._seconds()
         if now + 1e-6 >= self._upkeep_at:
             self._upkeep(now)
         due = self._settle()
-        self._due = math.inf
+        self._timer.cancel()  # What has changed meanwhile is reported below.
         self._wake_by(min(due, self._upkeep_at))
         warmth = self.warmth()
         if warmth != self._reported:

@@ -8,9 +8,7 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from edged.calls import http_headers
 
-MAX_FRAMING = (
-    2 * http_headers.MAX_HEAD
-)  # Bytes in a row that are no body: heads, extensions, trailers.
+MAX_FRAMING = 2 * http_headers.MAX_HEAD  # Bytes in a row of heads, extensions and trailers.
 
 
 class Broken(Exception):

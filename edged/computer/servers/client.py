@@ -9,7 +9,7 @@ from typing import Any
 from twisted.internet.endpoints import wrapClientTLS
 from twisted.internet.error import ConnectionDone, ConnectionRefusedError
 from twisted.internet.interfaces import IHandshakeListener
-from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
@@ -18,7 +18,7 @@ from edged.calls.deadlines import Deadlines
 from edged.computer.servers.answers import Answer, Broken
 from edged.computer.url import Url
 from edged.computer.workers.messages import one_line
-from edged.net.wire.connect import host_endpoint
+from edged.net.wire.connect import attach, host_endpoint
 from edged.net.wire.tls import Tls
 from edged.system.clock import Cancellable, SteadyClock
 
@@ -156,13 +156,6 @@ class Client:
 
     def _is_fresh(self, connection: "_Connection") -> bool:
         return connection.deadline - self.seconds() > IDLE_TIMEOUT - _FRESH
-
-
-def attach(protocol: Protocol, endpoint: Any) -> Any:
-    """As Twisted's `connectProtocol`, which logs two lines for each connection."""
-    factory = Factory.forProtocol(lambda: protocol)
-    factory.noisy = False
-    return endpoint.connect(factory)
 
 
 @implementer(IHandshakeListener)

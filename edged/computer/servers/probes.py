@@ -7,8 +7,8 @@ from twisted.internet.protocol import Protocol
 
 from edged.calls import OK, Code, Reply, Request, Response
 from edged.computer.servers.answers import Answer
-from edged.computer.servers.client import Client, Exchange, attach, request_head
-from edged.net.wire.connect import host_endpoint
+from edged.computer.servers.client import Client, Exchange, request_head
+from edged.net.wire.connect import attach, host_endpoint
 from edged.system.clock import Timer
 
 PROBE_TIMEOUT = 10.0

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from prometheus_client import Metric, ProcessCollector
+from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -15,6 +15,8 @@ from prometheus_client.registry import Collector
 
 from edged.calls import OK, Code
 from edged.calls.metrics import BUCKETS, MAX_LABELS
+
+CONTENT_TYPE = b"Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
 
 Status = dict[str, Any]
 
@@ -48,7 +50,11 @@ _OF_LAMBDAS = (
 )
 
 
-class StatusCollector(Collector):
+def render(status: Status) -> bytes:
+    return generate_latest(_StatusCollector(status))
+
+
+class _StatusCollector(Collector):
     def __init__(self, status: Status) -> None:
         self._status = status
 

@@ -1,7 +1,7 @@
 """What a request means: a call, a probe or a scrape."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote, unquote_plus
@@ -12,7 +12,6 @@ from edged.files import units
 from edged.net.http import answers
 from edged.net.http.admission import TOKEN_HEADER, Admission
 from edged.net.http.answers import Answer, Refusal
-from edged.net.http.metrics import CONTENT_TYPE, Metrics
 from edged.net.http.parser import HttpRequest
 from edged.net.wire.codec import MAX_NAME
 from edged.net.wire.server import Server
@@ -48,13 +47,13 @@ class Served(Protocol):
 
 
 class Routes:
-    def __init__(self, daemon: Served, admission: Admission, metrics: Metrics) -> None:
+    def __init__(self, daemon: Served, admission: Admission, status: Callable[[], Any]) -> None:
         self.handler = daemon.server.handler
         self.name = daemon.server.wire.name
         self.max_body = daemon.server.wire.max_frame
         self.admission = admission
         self._daemon = daemon
-        self._metrics = metrics
+        self._status = status
         self._ids = call_ids()
 
     def resolve(self, request: HttpRequest, visitor: Visitor) -> Request | Answer:
@@ -125,7 +124,9 @@ class Routes:
         if path == b"/":
             return answers.text(200, self._index())
         if path == b"/metrics":
-            return answers.whole(200, CONTENT_TYPE, self._metrics.render())
+            from edged.net.http import prometheus  # Only now, to save memory until then.
+
+            return answers.whole(200, prometheus.CONTENT_TYPE, prometheus.render(self._status()))
         if path == b"/healthz" or not (problem := self._daemon.problem):
             return answers.text(200, "ok")
         return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, problem)

@@ -128,8 +128,7 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
         return payload.attach(frame_id, payload.REQUEST_TAG, encoded, data), data
     message.input = data if type(data) is bytes else bytes(data)
     frame.id = frame_id
-    encoded = frame.SerializeToString()
-    return PREFIX.pack(len(encoded)) + encoded, b""
+    return control_frame(frame), b""
 
 
 def response_frame(frame_id: int, response: Response) -> tuple[bytes, Buffer]:
@@ -170,8 +169,7 @@ def response_frame(frame_id: int, response: Response) -> tuple[bytes, Buffer]:
         return payload.attach(frame_id, payload.RESPONSE_TAG, encoded, data), data
     message.output = data if type(data) is bytes else bytes(data)
     frame.id = frame_id
-    encoded = frame.SerializeToString()
-    return PREFIX.pack(len(encoded)) + encoded, b""
+    return control_frame(frame), b""
 
 
 def head_frame(frame_id: int, head: Response) -> bytes:

@@ -10,7 +10,7 @@ import idna
 from twisted.internet import endpoints
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.error import ConnectError, ConnectingCancelledError, DNSLookupError
-from twisted.internet.protocol import Factory
+from twisted.internet.protocol import Factory, Protocol
 from twisted.internet.threads import deferToThreadPool
 from twisted.python.failure import Failure
 
@@ -23,14 +23,11 @@ from edged.net.wire.tls import Tls
 from edged.system.clock import Cancellable
 
 
-class _Once(Factory):
-    noisy = False
-
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-
-    def buildProtocol(self, addr: Any) -> Connection:
-        return self._connection
+def attach(protocol: Protocol, endpoint: Any) -> Any:
+    """As Twisted's `connectProtocol`, which logs two lines for each connection."""
+    factory = Factory.forProtocol(lambda: protocol)
+    factory.noisy = False
+    return endpoint.connect(factory)
 
 
 def connector(reactor: Any, address: str, tls: Tls | None = None) -> Connector:
@@ -43,7 +40,7 @@ def connector(reactor: Any, address: str, tls: Tls | None = None) -> Connector:
             if not failure.check(CancelledError, ConnectingCancelledError):
                 reactor.callLater(0, failed, f"cannot connect: {_cause(failure)}")
 
-        attempt: Cancellable = endpoint.connect(_Once(connection)).addErrback(report)
+        attempt: Cancellable = attach(connection, endpoint).addErrback(report)
         return attempt
 
     return connect

@@ -67,7 +67,7 @@ class Tls:
         self.listens = bool(cert)
         self.connects = bool(ca)
         self._mutual = mutual
-        self._authorities = _certificates(ca) if ca else []
+        self._trust_root = _trust_root(ca) if ca else None
         self._chain = _certificates(cert) if cert else []
         self._key = _private_key(key or cert, self._chain[0]) if cert else None
 
@@ -84,27 +84,17 @@ class Tls:
     def _client_context(self) -> Any:
         from twisted.internet import ssl
 
-        trusted = self._authorities and ssl.trustRootFromCertificates(self._authorities)
-        options: Any = ssl.CertificateOptions(
-            privateKey=self._key,
-            certificate=self._chain[0].original if self._chain else None,
-            extraCertChain=self._intermediates() if self._chain else None,
-            trustRoot=trusted or ssl.platformTrust(),
-        )
-        return options.getContext()
+        return self._options(self._trust_root or ssl.platformTrust()).getContext()
 
     def server_options(self) -> Any:
+        return self._options(self._trust_root if self._mutual else None)
+
+    def _options(self, trust_root: Any) -> Any:
         from twisted.internet import ssl
 
-        return ssl.CertificateOptions(
-            privateKey=self._key,
-            certificate=self._chain[0].original,
-            extraCertChain=self._intermediates(),
-            trustRoot=ssl.trustRootFromCertificates(self._authorities) if self._mutual else None,
-        )
-
-    def _intermediates(self) -> list[Any]:
-        return [certificate.original for certificate in self._chain[1:]]
+        own, *chain = [certificate.original for certificate in self._chain] or [None]
+        extra = chain or None  # Twisted refuses even an empty chain without a certificate.
+        return ssl.CertificateOptions(self._key, own, extraCertChain=extra, trustRoot=trust_root)
 
 
 # The imports below are slow, so they wait until TLS is asked for.
@@ -120,6 +110,12 @@ def _certificates(path: str) -> list[Any]:
     except ValueError as error:
         raise EdgedError(f"{path} holds no PEM certificate") from error
     return [Certificate(X509.from_cryptography(certificate)) for certificate in found]
+
+
+def _trust_root(path: str) -> Any:
+    from twisted.internet.ssl import trustRootFromCertificates
+
+    return trustRootFromCertificates(_certificates(path))
 
 
 def _private_key(path: str, certificate: Any) -> Any:
