@@ -1,7 +1,7 @@
 """Reads millions of SQLite rows into NumPy arrays.
 
 Fetching rows makes a Python object of every value. It is three times quicker to have SQLite join
-a stretch of one column into a string, and to parse that in one step.
+a batch of one column into a string, and to parse that in one step.
 """
 
 import itertools
@@ -71,19 +71,17 @@ def reals(expression: str) -> Column:
 class Selection:
     """Some rows of a table."""
 
+    connections: Iterable[sqlite3.Connection]
     table: str
     where: str
     parameters: Mapping[str, object]
 
-    def stretches(
-        self,
-        connections: Iterable[sqlite3.Connection],
-        columns: Mapping[str, Column],
-        sample: int | None = None,
+    def batches(
+        self, columns: Mapping[str, Column], sample: int | None = None
     ) -> Iterator[dict[str, Array]]:
         """The rows, a few at a time. `sample` looks at only so many a file, drawn at random."""
         aggregates = ", ".join(column.aggregate for column in columns.values())
-        for connection in connections:
+        for connection in self.connections:
             for rows in self._row_ranges(connection, sample):
                 query = f"SELECT {aggregates} FROM {self.table} WHERE rowid {rows} AND {self.where}"
                 texts = connection.execute(query, self.parameters).fetchone()
@@ -104,15 +102,10 @@ class Selection:
         starts = range(first, last + 1, _ROWS_A_STEP)
         return [f"BETWEEN {start} AND {start + _ROWS_A_STEP - 1}" for start in starts]
 
-    def read(
-        self,
-        connections: Iterable[sqlite3.Connection],
-        columns: Mapping[str, Column],
-        sample: int | None = None,
-    ) -> dict[str, Array]:
+    def read(self, columns: Mapping[str, Column], sample: int | None = None) -> dict[str, Array]:
         result = Columns({name: column.parse("").dtype for name, column in columns.items()})
-        for stretch in self.stretches(connections, columns, sample):
-            result.extend(stretch)
+        for batch in self.batches(columns, sample):
+            result.extend(batch)
         return result.arrays()
 
 

@@ -3,13 +3,12 @@
 A picture is as wide as one column of a paper, and nothing in it is told apart by colour alone.
 """
 
-import functools
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -20,9 +19,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from edged.errors import EdgedError
 from edged.files.output import MARK, folder_for, printable, write_file
 from edged.files.text import StrPath
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 COLUMN = 3.4  # Inches.
 FORMATS = ("png", "pdf")
@@ -62,17 +58,8 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": MARK,
     "text.usetex": False,
 }
-
-
-def styled(draw: Callable[P, T]) -> Callable[P, T]:
-    """For a function that draws: matplotlib's settings are ours while it runs, and only then."""
-
-    @functools.wraps(draw)
-    def within_style(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.rc_context(_STYLE):
-            return draw(*args, **kwargs)
-
-    return within_style
+# Decorates a function that draws: the settings are ours while it runs, and only then.
+styled = matplotlib.rc_context(_STYLE)
 
 
 def new_figure(
@@ -89,7 +76,7 @@ def new_figure(
     return figure, axes
 
 
-def line_look(index: int) -> dict[str, Any]:
+def line_style(index: int) -> dict[str, Any]:
     """Of the series with this number."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
@@ -100,12 +87,12 @@ def line_look(index: int) -> dict[str, Any]:
     }
 
 
-def curve_look(index: int) -> dict[str, Any]:
+def curve_style(index: int) -> dict[str, Any]:
     """For a line of many points: a few markers, out of step with those of the other lines."""
-    return line_look(index) | {"markevery": (0.02 + index * 0.047 % 0.16, 0.16)}
+    return line_style(index) | {"markevery": (0.02 + index * 0.047 % 0.16, 0.16)}
 
 
-def bar_look(index: int) -> dict[str, Any]:
+def bar_style(index: int) -> dict[str, Any]:
     colour, hatch = _BARS[index % len(_BARS)]
     return {"color": colour, "hatch": hatch, "edgecolor": "black", "linewidth": 0.5}
 

@@ -38,7 +38,9 @@ def topology(summary: Summary) -> Figure | None:
     left, bottom = np.min(list(points.values()), axis=0)
     shape = float(np.clip(height / (width or 1e-9), 0.35, 1.1))
     figure, (panel,) = new_figure(height=0.55 + COLUMN * shape)
-    shade = ScalarMappable(Normalize(0, _top_load(summary)), "Greys")
+    busiest = max((load.mean for load in summary.loads.values()), default=1.0)
+    top = next((top for top in (0.05, 0.1, 0.25, 0.5) if busiest <= top), 1.0)
+    shade = ScalarMappable(Normalize(0, top), "Greys")
     size = float(np.clip(1200 / len(graph), 6, 50))
     _draw_nodes(panel, summary, points, shade, size)
     _draw_links(panel, summary, points)
@@ -81,11 +83,6 @@ def _points(graph: _Graph, summary: Summary) -> dict[str, Array] | None:
     return points
 
 
-def _top_load(summary: Summary) -> float:
-    most = max((load.mean for load in summary.loads.values()), default=1.0)
-    return next(top for top in (0.05, 0.1, 0.25, 0.5, 1.0) if most <= top or top == 1.0)
-
-
 def _draw_nodes(
     panel: Axes, summary: Summary, points: dict[str, Array], shade: ScalarMappable, size: float
 ) -> None:
@@ -97,12 +94,12 @@ def _draw_nodes(
         loads = [summary.loads[node].mean if node in summary.loads else 0.0 for node in nodes]
         order = np.argsort(loads)  # The busiest on top.
         x, y = np.array([points[node] for node in nodes])[order].T
-        look: dict[str, Any] = {"marker": _MARKERS.get(kind, "."), "edgecolors": "black"}
+        style: dict[str, Any] = {"marker": _MARKERS.get(kind, "."), "edgecolors": "black"}
         area = size * (1 if kind == "computer" else 0.5)
         colours = shade.to_rgba(np.array(loads)[order])
         rim = min(0.5, size / 40)  # Or it would hide a small node's shade.
-        panel.scatter(x, y, area, colours, linewidths=rim, zorder=3 + (kind == "computer"), **look)
-        panel.scatter([], [], 20, "white", linewidths=0.5, label=kind, **look)
+        panel.scatter(x, y, area, colours, linewidths=rim, zorder=3 + (kind == "computer"), **style)
+        panel.scatter([], [], 20, "white", linewidths=0.5, label=kind, **style)
 
 
 def _draw_links(panel: Axes, summary: Summary, points: dict[str, Array]) -> None:
@@ -133,13 +130,13 @@ def _name_nodes(
     figure.draw_without_rendering()
     taken: list[Bbox] = []
     box = {"facecolor": "white", "linewidth": 0, "pad": 0.4, "alpha": 0.75}
-    look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 6.5, "bbox": box}
-    look |= {"textcoords": "offset points", "zorder": 5, "in_layout": False}
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 6.5, "bbox": box}
+    style |= {"textcoords": "offset points", "zorder": 5, "in_layout": False}
     for node in named[: _MOST_NAMES if len(points) < 200 else 6]:
         name = label(summary.places[node].label or node if node in summary.places else node)
         for side in (1, -1):
             rise = side * (size**0.5 / 2 + 5)
-            text = panel.annotate(name, tuple(points[node]), (0, rise), **look)
+            text = panel.annotate(name, tuple(points[node]), (0, rise), **style)
             edges = text.get_window_extent().padded(2)
             inwards = max(-edges.x0, 0) - max(edges.x1 - figure.bbox.x1, 0)
             text.set_position((inwards * 72 / figure.dpi, rise))

@@ -1,6 +1,7 @@
 """One deployed lambda, as the controller knows it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from edged.placement.gaps import Gaps
@@ -12,14 +13,14 @@ _LOAD_TIME = 10.0  # In which a load fades, once it is no longer reported.
 _KEPT = 0.7  # Of what was known of a caller's gaps, with each call.
 
 
+@dataclass(slots=True)
 class Caller:
     """The calls that come through one dispatcher."""
 
-    __slots__ = ("_load", "_log_gap", "calls", "last")
-
-    def __init__(self) -> None:
-        self.calls = 0
-        self.last = self._load = self._log_gap = 0.0
+    calls: int = 0
+    last: float = 0.0
+    _load: float = 0.0
+    _log_gap: float = 0.0
 
     def note(self, use: Use, last: float) -> None:
         if self.calls or use.calls > 1:
@@ -55,7 +56,7 @@ class Demand:
         self.start_up = terms.start_up or USUAL_START_UP
         self.callers: dict[str, Caller] = {}  # By dispatcher.
         self.gaps: Gaps | None = None  # None until the first call.
-        self.review_at = math.inf  # A scheme lowers it to be asked again without any news.
+        self.review_at = math.inf  # A scheme lowers it to be asked again without any update.
         self.memo: Any = None  # The scheme's own.
         self.lost = ""  # The computer that went with it, until that has been planned for.
         self.ordered: dict[str, float] = {}  # Starts that have yet to be seen, and until when.
@@ -70,9 +71,6 @@ class Demand:
         if self.gaps is None:
             self.gaps = Gaps(last)
         self.gaps.note(last)
-        caller = self.callers.get(dispatcher)
-        if caller is None:
-            if len(self.callers) >= MAX_CALLERS:
-                del self.callers[min(self.callers, key=lambda each: self.callers[each].last)]
-            caller = self.callers[dispatcher] = Caller()
-        caller.note(use, last)
+        if dispatcher not in self.callers and len(self.callers) >= MAX_CALLERS:
+            del self.callers[min(self.callers, key=lambda each: self.callers[each].last)]
+        self.callers.setdefault(dispatcher, Caller()).note(use, last)

@@ -16,7 +16,6 @@ from edged.calls import OK, Code, Response
 from edged.calls.metrics import MAX_LABELS, CallMetrics
 from edged.net.flow.quota import GREEDY
 from edged.net.http.admission import Admission, parse_origin
-from edged.net.http.metrics import Metrics
 from edged.net.http.routes import Routes
 from edged.net.http.site import Site
 from edged.net.wire.access import Tokens
@@ -98,7 +97,7 @@ class SiteCase(SynchronousTestCase):
         self.buffers.budget = 3 * LIMIT
         self.daemon = SimpleNamespace(server=server, problem="", takes_requests=takes_requests)
         admission = Admission(tokens, False, [parse_origin(origin) for origin in origins])
-        self.site = Site(server, Routes(self.daemon, admission, Metrics(lambda: self.facts, int)))
+        self.site = Site(server, Routes(self.daemon, admission, lambda: self.facts))
 
     def handle(self, request, reply):
         self.requests.append(request)
@@ -211,6 +210,42 @@ class Meaning(SiteCase):
 
 
 class Streams(SiteCase):
+    @quick
+    @given(
+        st.lists(
+            st.tuples(
+                st.sampled_from([b"", b"x", b"0123456789", b"\r\n\r\n", post(b"inner")]),
+                st.sampled_from(["echo", "echo", "echo?dry", "app", "app/a", "made-up"]),
+                st.sampled_from([[], [], ["X-Edged-Timeout: 2s"], ["Content-Type: a/b"]]),
+                st.sampled_from([999, 999, 1, 50]),
+            ),
+            max_size=12,
+        )
+    )
+    def test_a_request_means_the_same_after_others_as_on_a_new_connection(self, requests):
+        def meaning(call):
+            return call.name, bytes(call.input), call.timeout, call.soft, call.dry, call.http
+
+        self.setUp()
+        browser = Browser(self.site)
+        for body, target, headers, cut in requests:
+            for each in (body, body + b"more", body):
+                data = post(each, f"/function/{target}", *headers)
+                for part in filter(None, (data[:cut], data[cut:])):
+                    browser.send(part)
+                self.assertEqual([a.body for a in browser.answers()], [self.ask(data).body])
+                self.assertEqual(*map(meaning, self.requests[-2:]))
+        self.assertEqual(len({call.call_id for call in self.requests}), 6 * len(requests))
+
+    def test_a_repeated_head_keeps_the_limit_and_the_framing(self):
+        browser = Browser(self.site)
+        for data in (post(b"a"), post(b"b") + post(b"c"), post(b"d", length=2), b"e"):
+            browser.send(data)
+            self.wait(0)
+        self.assertEqual([a.body for a in browser.answers()], [b"a", b"b", b"c", b"de"])
+        browser.send(post(bytes(LIMIT + 1)))
+        self.assertEqual(browser.statuses(), [413])
+
     @quick
     @given(
         st.lists(st.tuples(st.binary(max_size=30), st.booleans()), min_size=1, max_size=5),

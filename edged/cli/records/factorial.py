@@ -17,36 +17,38 @@ _MOST_EFFECTS = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "file",
         metavar="FILE",
         help="a campaign's folder or results.csv, or a CSV file of two-level factors and a metric",
     )
-    parser.add_argument("--metric", metavar="COLUMN", required=True, help="the response")
-    parser.add_argument(
+    add("--metric", metavar="COLUMN", required=True, help="the response")
+    add(
         "--factors",
         metavar="A,B",
         help="the factors' columns (default: the campaign's, or else all the other columns)",
     )
-    parser.add_argument(
-        "--confidence", type=float, default=0.95, help="of the intervals (default: 0.95)"
-    )
-    parser.add_argument(
-        "--log", action="store_true", help="analyse log10 of the metric, for effects that multiply"
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON, with every effect")
-    parser.add_argument("--plots", metavar="DIR", help="draw effects, residuals and a Q-Q plot")
-    parser.add_argument("--tables", metavar="DIR", help="write the tables, as CSV and LaTeX")
+    add("--confidence", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--log", action="store_true", help="analyse log10 of the metric, for effects that multiply")
+    add("--json", action="store_true", help="print JSON, with every effect")
+    add("--plots", metavar="DIR", help="draw effects, residuals and a Q-Q plot")
+    add("--tables", metavar="DIR", help="write the tables, as CSV and LaTeX")
 
 
 def run(arguments: argparse.Namespace) -> int:
     factors = [name.strip() for name in arguments.factors.split(",")] if arguments.factors else None
     design = read_design(arguments.file, arguments.metric, factors)
-    analysis = analyse(_logarithm(design) if arguments.log else design, arguments.confidence)
-    print(_as_json(analysis) if arguments.json else _as_text(analysis), flush=True)
-    written = []
-    if arguments.tables:
-        written += save_tables(_tables(analysis), arguments.tables)
+    if arguments.log:
+        if (least := design.responses.min()) <= 0:
+            raise EdgedError(f"--log needs values above zero, and one {design.metric} is {least:g}")
+        design = Design(f"log10({design.metric})", design.factors, np.log10(design.responses))
+    analysis = analyse(design, arguments.confidence)
+    tables = _tables(analysis)
+    heading = f"{design.metric} in a 2^{len(design.factors)} x {analysis.replications} design"
+    text = "\n\n".join([printable(heading), *map(str, tables.values())])
+    print(_as_json(analysis) if arguments.json else text, flush=True)
+    written = save_tables(tables, arguments.tables) if arguments.tables else []
     if arguments.plots:
         from edged.analysis.factorial_plots import factorial_plots
         from edged.analysis.figures import save_all
@@ -55,12 +57,6 @@ def run(arguments: argparse.Namespace) -> int:
     for file in written:
         print(f"Wrote {file}", file=sys.stderr)
     return 0
-
-
-def _logarithm(design: Design) -> Design:
-    if (least := design.responses.min()) <= 0:
-        raise EdgedError(f"--log needs values above zero, and one {design.metric} is {least:g}")
-    return Design(f"log10({design.metric})", design.factors, np.log10(design.responses))
 
 
 def _as_json(analysis: Analysis) -> str:
@@ -75,12 +71,6 @@ def _as_json(analysis: Analysis) -> str:
             "factors": {name: {"low": low, "high": high} for name, (low, high) in factors.items()},
         }
     )
-
-
-def _as_text(analysis: Analysis) -> str:
-    design = analysis.design
-    heading = f"{design.metric} in a 2^{len(design.factors)} x {analysis.replications} design"
-    return "\n\n".join([printable(heading), *map(str, _tables(analysis).values())])
 
 
 def _tables(analysis: Analysis) -> dict[str, Table]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from edged.computer.instances.spec import Instance
-from edged.system.clock import Cancellable, Clock
+from edged.system.clock import Clock, Timer
 
 QUICK = 0.01  # Seconds between samples while an instance starts, runs its first call or grows.
 BUSY = 0.5
@@ -28,8 +28,8 @@ class MemoryMonitor:
         self._listeners: dict[Instance, Callable[[int], object]] = {}
         self._due: dict[Instance, float] = {}
         self._pauses: dict[Instance, float] = {}
-        self._timer: Cancellable | None = None
-        self._wakes_at = math.inf
+        self._timer = Timer(clock)
+        self._sampling = False
 
     def watch(self, instance: Instance, on_size: Callable[[int], object]) -> None:
         self._listeners[instance] = on_size
@@ -38,9 +38,8 @@ class MemoryMonitor:
     def forget(self, instance: Instance) -> None:
         for table in (self._listeners, self._due, self._pauses):
             table.pop(instance, None)
-        if not self._listeners and self._timer is not None:
+        if not self._listeners:
             self._timer.cancel()
-            self._timer, self._wakes_at = None, math.inf
 
     def hurry(self, instance: Instance, within: float = QUICK) -> None:
         if instance in self._listeners and within < self._pauses.get(instance, math.inf):
@@ -49,17 +48,11 @@ class MemoryMonitor:
     def _plan(self, instance: Instance, pause: float) -> None:
         self._pauses[instance] = pause
         self._due[instance] = due = self._clock.seconds() + pause
-        self._wake_by(due)
-
-    def _wake_by(self, due: float) -> None:
-        if due < self._wakes_at:
-            if self._timer is not None:
-                self._timer.cancel()
-            self._wakes_at = due
-            self._timer = self._clock.callLater(max(0.0, due - self._clock.seconds()), self._sample)
+        if not self._sampling:
+            self._timer.set_by(due, self._sample)
 
     def _sample(self) -> None:
-        self._timer, self._wakes_at = None, -math.inf  # One sample at a time.
+        self._sampling = True
         began = self._clock.seconds()
         instances = [instance for instance, due in self._due.items() if due <= began + 1e-6]
 
@@ -70,8 +63,8 @@ class MemoryMonitor:
                     self._plan(instance, max(least, self._next_pause(instance, size or 0)))
                     if size:
                         self._listeners[instance](size)
-            self._wakes_at = math.inf
-            self._wake_by(min(self._due.values(), default=math.inf))
+            self._sampling = False
+            self._timer.set_by(min(self._due.values(), default=math.inf), self._sample)
 
         self._sampler(instances, sampled)
 

@@ -8,10 +8,7 @@ it knows the mean cost.
 import math
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
 from operator import itemgetter
-from weakref import WeakKeyDictionary
 
 from edged.calls import Request
 from edged.computer.simulated import SimulatedRunner
@@ -22,16 +19,9 @@ from edged.policies.simple import lowest
 # For each computer, in order: when a call will arrive, and the call.
 Inbound = defaultdict[str, list[tuple[float, Request]]]
 
-_inbound: WeakKeyDictionary[Simulation, Inbound] = WeakKeyDictionary()
-
-
-def make_oracle(simulation: Simulation, node: str) -> Callable[[Host], Policy]:
-    inbound = _inbound.setdefault(simulation, defaultdict(list))
-    return partial(Oracle, simulation=simulation, node=node, inbound=inbound)
-
 
 class Oracle(Policy):
-    def __init__(self, host: Host, simulation: Simulation, node: str, inbound: Inbound) -> None:
+    def __init__(self, inbound: Inbound, simulation: Simulation, node: str, host: Host) -> None:
         super().__init__(host)
         self._simulation = simulation
         self._node = node
@@ -61,14 +51,13 @@ class Oracle(Policy):
         while inbound and inbound[0][0] < now:
             del inbound[0]
         runners = simulation.runners[name]
-        runner = runners[call.name]
+        runner, connection = runners[call.name], simulation.connections[name][self._node]
         if not isinstance(runner, SimulatedRunner):
-            there, back = simulation.transfer_times(self._node, name, call.size, call.size)
-            return there, 0.0, back
+            return connection.out.predict(call.size), 0.0, connection.back.predict(call.size)
         task, processor = runner.task(call.size, call.request.input), simulation.processors[name]
         if task.memory > processor.config.memory:
             return 0.0, math.inf, 0.0
-        there, back = simulation.transfer_times(self._node, name, call.size, task.output)
+        there, back = connection.out.predict(call.size), connection.back.predict(task.output)
         if there + task.operations / processor.speed + back > limit:
             return there, math.inf, back
         schedule = processor.snapshot()
