@@ -110,6 +110,12 @@ class Environments(unittest.TestCase):
         only = project("tiny", more=f"[[tool.uv.index]]\n{index}default = true")
         self.assertEqual(await self.installed(only), "tiny-0.5")
 
+    async def test_a_project_that_names_no_index_follows_the_machines_rule(self):
+        files = project("tiny", more="[tool.uv]")
+        for name, expected in (("UV_INDEX", "tiny-0.5"), ("PIP_EXTRA_INDEX_URL", "tiny-9.0")):
+            os.environ[name] = self.private
+            self.assertEqual(await self.installed(files), expected)
+
     async def test_settings_and_a_workspace_above_the_state_folder_have_no_effect(self):
         locked = self.locked(project("tiny"), f"--default-index={self.public}")
         workspace = '[tool.uv.workspace]\nmembers = ["state/versions/*"]'

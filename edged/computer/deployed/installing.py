@@ -96,12 +96,13 @@ def _prepare(wants: Requirements, target: Path, disk: Disk) -> tuple[list[str], 
         (target / f"{flag}.txt").write_text(text, "utf-8")
     inherited = Environment().variables()
     flags, settings = uv_settings(inherited)
-    if wants.first_index or wants.file == LOCK:
-        settings.pop("UV_INDEX_STRATEGY", None)
     if wants.names_index:  # The machine's further indexes must not outbid the project's.
         settings.pop("UV_EXTRA_INDEX_URL", None)
         if wants.first_index and "--no-index" not in flags:
             settings.pop("UV_FIND_LINKS", None)
+    # pip's further indexes may each hold a few releases, so they need pip's rule.
+    if (wants.first_index or wants.file == LOCK) and "UV_EXTRA_INDEX_URL" not in settings:
+        settings.pop("UV_INDEX_STRATEGY", None)
     defaults = {
         "UV_CACHE_DIR": str(disk.folder / CACHE),  # On the same disk, so that files are shared.
         "UV_PYTHON_DOWNLOADS": "never",
