@@ -41,7 +41,7 @@ class Requirements:
 
 
 def read_requirements(folder: Path, version: str) -> Requirements:
-    top, uv_file = _toml(folder / PROJECT), _toml(folder / "uv.toml")
+    top, uv_file = toml_if_any(folder / PROJECT), toml_if_any(folder / "uv.toml")
     project, tool = top.section("project"), top.section("tool")
     wants = _read_project(top, uv_file)
     if (folder / ".python-version").is_file():
@@ -56,12 +56,12 @@ def read_requirements(folder: Path, version: str) -> Requirements:
         more += [lock, repr(top.table), repr(uv_file.table)]
         alone = dynamic or bool(_LOCKED_PATH.search(lock))  # Whether the text does not tell all.
     elif (folder / LIST).exists():
-        wants.file, lines = LIST, _lines(folder / LIST)
+        wants.file, lines = LIST, lines_of(folder / LIST)
         _read_pips_options(wants, folder / LIST)
         alone = bool(lines) and wants.first_index
     elif poetry.manages(top):
         wants.file, lines = PROJECT, poetry.dependencies(top)
-        pins = poetry.pins(_toml(folder / "poetry.lock"))
+        pins = poetry.pins(toml_if_any(folder / "poetry.lock"))
         wants.texts = {"-r": "\n".join(lines), "-c": "\n".join(pins)}
         wants.indexes, wants.first_index = poetry.sources(top), True
         wants.names_index |= bool(wants.indexes)
@@ -70,15 +70,19 @@ def read_requirements(folder: Path, version: str) -> Requirements:
     else:
         wants.file, lines = PROJECT, project.array("dependencies", as_text, [])
         alone = dynamic or (bool(lines) and wants.first_index)
-    lines = sorted(set(map(_normal, lines)))
-    alone = alone or not all(map(_SELF_CONTAINED.fullmatch, lines))
     if not (lines or alone or wants.file == LOCK):
         wants.file = ""
-    machine = sys.base_prefix, sysconfig.get_config_var("SOABI")
-    told = json.dumps([machine, wants.python, version if alone else lines, *filter(None, more)])
-    wants.key = hashlib.sha256(told.encode()).hexdigest()[:32]
+    wants.key = key_of(wants.python, lines, alone, version, *filter(None, more + wants.flags))
     wants.key += f"-{version[:32]}" if wants.is_package else ""
     return wants
+
+
+def key_of(python: str, lines: list[str], alone: bool, version: str, *more: str) -> str:
+    lines = sorted(set(map(_normal, lines)))
+    alone = alone or not all(map(_SELF_CONTAINED.fullmatch, lines))
+    machine = sys.base_prefix, sysconfig.get_config_var("SOABI")
+    told = json.dumps([machine, python, version if alone else lines, *more])
+    return hashlib.sha256(told.encode()).hexdigest()[:32]
 
 
 def _read_project(top: Section, uv_file: Section) -> Requirements:
@@ -103,7 +107,7 @@ def _read_pips_options(wants: Requirements, file: Path) -> None:
     """Those that uv would ignore or read otherwise, in the file and in those that it names."""
     files, flags = [file.resolve()], set()
     for path in files:
-        for line in _lines(path):
+        for line in lines_of(path):
             if nested := _NESTED.fullmatch(line):
                 named = (path.parent / nested[1].strip("\"'")).resolve()
                 files += [named] if named.is_file() and named not in files else []
@@ -119,11 +123,11 @@ def _read_pips_options(wants: Requirements, file: Path) -> None:
     wants.flags = sorted(flags)
 
 
-def _toml(path: Path) -> Section:
+def toml_if_any(path: Path) -> Section:
     return load_toml(path) if path.exists() else Section({}, path)
 
 
-def _lines(path: Path) -> list[str]:
+def lines_of(path: Path) -> list[str]:
     text = re.sub(r"(?m)^\s*#.*", "", read_text(path)).replace("\\\n", " ")
     return list(filter(None, (re.sub(r"\s#.*", "", line).strip() for line in text.splitlines())))
 

@@ -109,7 +109,7 @@ class Crashes(UpTestCase):
             filler.write_bytes(bytes(disk.f_bavail * disk.f_frsize - room))
             command = self.begin(number)
             said = command.communicate(timeout=4 * PATIENCE)[0]
-            if command.returncode:
+            if command.returncode or room < LARGE:
                 self.assertRegex(said, "No space left on device")
             before, old = old, self.serving()
             self.assertIn(old, (before, number) if command.returncode else (number,))

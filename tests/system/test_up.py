@@ -152,7 +152,9 @@ class WithTheLastRelease(UpTestCase):
     def test_its_state_folder_opens_whole_and_its_commands_and_daemons_still_work(self):
         released = release.environment()
         self.up("--memory=700MB", **released)
-        self.deploy(saying("other", "g"), **released)
+        # Today this lock would be refused, but what the release has installed stays.
+        stale = {"pyproject.toml": '[project]\nname = "g"\nversion = "1"', "uv.lock": "version = 1"}
+        self.edged("deploy", write(self.folder / "g", saying("other", "g") | stale), **released)
         self.deploy(saying("one"), **released)
         self.deploy(saying("two"))
         self.assertEqual(self.answer(), "two")

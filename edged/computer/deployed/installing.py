@@ -27,7 +27,7 @@ _PROGRESS = ("Resolved ", "Downloading ", "Building ", "Installed ")
 _INDEXES = ("UV_DEFAULT_INDEX", "UV_INDEX_URL", "UV_INDEX", "UV_EXTRA_INDEX_URL")
 _NO_HISTORY = {"SETUPTOOLS_SCM_PRETEND_VERSION": "0", "PDM_BUILD_SCM_VERSION": "0"}
 # uv searches upwards for settings and for a workspace. This ends both searches.
-_BARRIER = '[project]\nname = "edged-state"\nversion = "0"\n[tool.uv]\n'
+_BARRIER = b'[project]\nname = "edged-state"\nversion = "0"\n[tool.uv]\n'
 _OLDEST_PYTHON = "3.9"  # That runs edged.worker.
 
 
@@ -89,8 +89,7 @@ def _pythons(wants: Requirements) -> list[str]:
 def _prepare(wants: Requirements, target: Path, disk: Disk) -> tuple[list[str], dict[str, str]]:
     """Writes the files that uv will read, and returns its flags and variables."""
     if not (disk.folder / PROJECT).exists():
-        (draft := disk.draft()).write_text(_BARRIER)
-        disk.publish(draft, disk.folder / PROJECT)
+        disk.write(PROJECT, _BARRIER)
     target.mkdir()
     for flag, text in wants.texts.items():
         (target / f"{flag}.txt").write_text(text, "utf-8")

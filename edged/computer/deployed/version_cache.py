@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Set
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from twisted.internet.defer import DeferredLock
 from twisted.internet.threads import deferToThread
 
 from edged.computer.deployed.installing import CACHE, install
+from edged.computer.deployed.released import released_keys
 from edged.deployment.archive import MAX_ARCHIVE, inspect, unpack
 from edged.deployment.blobs import SHOWN, Blobs
 from edged.deployment.disk import Disk
@@ -42,6 +44,7 @@ class VersionCache:
         self._blobs = Blobs(disk)
         self._versions = disk.folder / "versions"
         self._environments = disk.folder / "environments"
+        self._released = cache(partial(released_keys, disk))
         self._ready: dict[str, Version] = {}
         self._making = Locks()
         self._collecting = DeferredLock()
@@ -70,6 +73,7 @@ class VersionCache:
     async def _make(self, digest: str, report: Report) -> Version:
         archive = self._blobs.path(digest)
         await deferToThread(self._disk.claim)
+        await deferToThread(self._released)
         if not await deferToThread((self._versions / digest).exists):
             report(f"fetching {digest[:SHOWN]}")
             await self._fetch(digest, MAX_ARCHIVE, report)
@@ -107,10 +111,16 @@ class VersionCache:
 
     def _read(self, digest: str) -> Version:
         folder = self._versions / digest
-        wants = read_requirements(folder, digest)
+        wants = self._wants(digest)
         lambdas = read_manifest(load_toml(folder / MANIFEST))
         has_src = (folder / "pyproject.toml").exists() and (folder / "src").is_dir()
         return Version(digest, folder, lambdas, wants, self._environments / wants.key, has_src)
+
+    def _wants(self, digest: str) -> Requirements:
+        key = self._released().get(digest)
+        if key and (self._environments / key / "bin" / "python").exists():
+            return Requirements(key)
+        return read_requirements(self._versions / digest, digest)
 
     async def _install(self, version: Version, report: Report) -> None:
         if version.wants.file:
@@ -143,6 +153,6 @@ class VersionCache:
         if digest in self._ready:
             return self._ready[digest].wants.key
         try:
-            return read_requirements(self._versions / digest, digest).key
+            return self._wants(digest).key
         except EdgedError:
             return ""
