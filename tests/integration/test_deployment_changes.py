@@ -1,6 +1,7 @@
 """Deploying to real daemons: every kind, updates, failures, packages and tokens."""
 
 import os
+import re
 import signal
 import socket
 
@@ -224,7 +225,8 @@ class Changes(FleetTestCase):
         self.assertIn("needs a token", self.refused("list"))
         self.assertIn("f ", self.edged("list", EDGED_TOKEN="client"))
         for host in self.hosts:
-            self.assertNotIn("EDGED_", self.answer("f", b"at " + host.name.encode(), host))
+            seen = self.answer("f", b"at " + host.name.encode(), host)
+            self.assertEqual(re.findall(r"EDGED_\w+", seen), ["EDGED_DATA"])
         self.assertRegex(self.edged("logs", "f", **right), r"c1 \w+ at c1\n.* c2 \w+ at c2\n$")
         follower = self.begin("logs", "f", "--follow", **right)
         self.assertIn("at c2", follower.stdout.readline() + follower.stdout.readline())
