@@ -62,7 +62,8 @@ class Machine(ExitStack):
         times = []
         for _ in range(plan.rounds):
             self.edged("down")
-            times.append(timed(lambda: (self.edged("up", "--detach"), self.expect(name, word))))
+            starting = timed(lambda: self.edged("up", "--detach"))
+            times.append(starting + timed(lambda: self.expect(name, word)))
         return spread(times, 2)
 
 
