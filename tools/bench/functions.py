@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, suppress
 from functools import partial
+from typing import Any
 
 from tools.bench.generator import wrk
 from tools.bench.rig import ALL, Rig, Server, free_port
@@ -13,6 +14,19 @@ from tools.launching import wait_until
 
 WORKERS = 2
 _CONFIG = f'[lambdas.f]\nkind = "python"\ncallable = "trivial:f"\nworkers = {WORKERS}\n'
+# edged does not parse a head that repeats, so one load gives each request a header of its own.
+_NUMBERED = """
+local body, count = string.rep("x", 100), 0
+function request()
+  count = count + 1
+  return wrk.format("POST", nil, {["X-Request-Id"] = tostring(count)}, body)
+end
+"""
+_LOADS: list[tuple[str, int, dict[str, Any]]] = [
+    ("32", 32, {}),
+    ("32, numbered", 32, {"script": _NUMBERED}),
+    ("1", 1, {}),
+]
 _MOSEC = f"""
 from mosec import Server, Worker
 
@@ -43,8 +57,8 @@ def functions(plan: Plan) -> None:
         for server, path in servers.values():
             wait_until(partial(_serves, server, path), path)
         contenders = {
-            (connections, name): partial(wrk, rig, server, path, connections, cores=ALL)
-            for connections in (32, 1)
+            (label, name): partial(wrk, rig, server, path, connections, cores=ALL, **script)
+            for label, connections, script in _LOADS
             for name, (server, path) in servers.items()
         }
         results = interleave(plan, contenders)

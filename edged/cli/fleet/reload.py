@@ -51,5 +51,5 @@ def _connect(pid: int) -> socket.socket:
             return connection
         connection.close()
         if not may_be_starting or time.monotonic() > give_up_at:
-            raise EdgedError(f"process {pid} is no computer of this version; try SIGHUP")
+            raise EdgedError(f"process {pid} is no computer, or is too old for `edged reload`")
         time.sleep(0.05)
