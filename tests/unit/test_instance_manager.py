@@ -91,6 +91,13 @@ class Starting(SynchronousTestCase):
         box.clock.advance(35)
         self.assertEqual((box.warm, box.manager.used), ([], 0))
 
+    def test_a_short_queue_that_never_ends_gets_a_further_instance(self):
+        box = Managed(1000)
+        box.deploy("a", start_up=2.0, service=0.01, instances=4)
+        box.keep_calling("a", clients=2)
+        box.clock.advance(9)
+        self.assertEqual(box.warm, ["a"] * 2)
+
     def test_idle_sets_how_long_one_stays(self):
         box = Managed(100, idle=1.0)
         box.deploy("a")

@@ -40,7 +40,10 @@ def grow_at(pool: InstancePool) -> float:
         return math.inf
     since = max(next(iter(pool.waiting)).arrival, pool.warm_since)
     queue = unserved * pool.service_time / (each * len(instances))
-    return since + max(0.0, pool.resident.start_up / 4 - queue)
+    # A queue that is short but never ends is worth an instance too.
+    busy_since = max(pool.busy_since, *(other.ready_at or math.inf for other in instances))
+    start_up = pool.resident.start_up
+    return min(since + max(0.0, start_up / 4 - queue), busy_since + start_up / 2)
 
 
 class MemoryAllocator(Scaler):

@@ -87,6 +87,7 @@ class InstancePool(Runner):
         self._scaler = scaler or Scaler()
         self._free: dict[Instance, None] = {}
         self._leaving: dict[Instance, list[Callable[[], object]]] = {}  # And who waits for that.
+        self.busy_since = math.inf  # Since when no instance has been left free.
         self._backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
         self._restart = Timer(clock)
         self._last_failure = ""
@@ -143,7 +144,7 @@ class InstancePool(Runner):
     def waiting_for(self) -> str:
         if self._successor is not None:
             return self._successor.waiting_for()
-        if self.paused or not (self.instances or self._restart):
+        if self.paused or not (self.instances or self._restart.pending):
             return "memory, which other lambdas or versions hold"
         return super().waiting_for() if self.warm else "the lambda to start"
 
@@ -166,6 +167,8 @@ class InstancePool(Runner):
                 if instance.running >= instance.concurrency:
                     del free[instance]
                 now = self._clock.seconds()
+                if now < self.busy_since:
+                    self.busy_since = now
                 for job in jobs:
                     job.started, running[job] = True, now
                     if job.arrival < self.warm_since:
@@ -173,6 +176,8 @@ class InstancePool(Runner):
                 instance.run(jobs, now)
         finally:
             self._assigning = False
+        if free:
+            self.busy_since = math.inf
         if (on_idle := self._on_idle) is not None and not (running or waiting):
             self._on_idle = None
             on_idle()
