@@ -66,12 +66,13 @@ class Planner:
                 self._consider([name])
 
     def lacks_copies(self, name: str) -> bool:
-        """Whether fewer are ready than its `warm` asks for and the fleet has computers for."""
+        """Whether fewer are ready and pinned than its `warm` asks for and the fleet can hold."""
         demand = self.demands.get(name)
         if demand is None:
             return False
         able = sum(demand.footprint <= site.memory for site in self.territory.able(demand))
-        ready = sum(site.held[name].ready for site in self.territory.where(name).values())
+        copies = (site.held[name] for site in self.territory.where(name).values())
+        ready = sum(copy.ready and copy.worth == PINNED for copy in copies)
         return ready < min(demand.terms.warm, able)
 
     def heard(self, warmth: Warmth) -> bool:

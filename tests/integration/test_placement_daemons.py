@@ -12,7 +12,7 @@ from tests.support.scenarios import column
 APP = """
 import os, time
 
-model = bytearray(os.urandom(1000) * 60_000)
+model = os.urandom(1000) * 60_000
 
 def f(data):
     time.sleep(float(data or 0))
