@@ -44,8 +44,11 @@ class Channel:
             os._exit(0)
         data: bytes | memoryview
         data = pipe.HEADER.pack(kind, number, len(head), len(body), *times) + head + body
-        while (written := os.write(self._answers, data)) < len(data):
-            data = memoryview(data)[written:]
+        try:
+            while (written := os.write(self._answers, data)) < len(data):
+                data = memoryview(data)[written:]
+        except BrokenPipeError:  # The daemon is ending this worker, and needs no traceback.
+            os._exit(0)
 
     def failure(self, error: BaseException) -> Ending:
         if os.getpid() != self._pid:

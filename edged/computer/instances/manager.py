@@ -21,6 +21,7 @@ UPKEEP = 2.0  # Between looks at what is warm, while anything is in use.
 SPARE_STAY = 10.0  # For a further instance with no call, besides ten times its start-up.
 QUICKEST_START_UP = 0.001
 _SMOOTHING = 0.3
+_BRIEF_PEAK = "if it needs that only while it loads, set its `footprint` to what it keeps"
 
 
 class InstanceManager(MemoryAllocator):
@@ -252,7 +253,7 @@ class InstanceManager(MemoryAllocator):
         instance.size = size
         if starting and held > self.memory:
             resident.footprint = self.memory
-            pool.lost(instance, too_large(held, self.memory))
+            pool.lost(instance, f"{too_large(held, self.memory)}; {_BRIEF_PEAK}")
             pool.recovering = False  # Only a call is worth another try.
             instance.stop()
             return
