@@ -15,6 +15,8 @@ from edged.files.text import read_text
 LIST, PROJECT, LOCK = "requirements.txt", "pyproject.toml", "uv.lock"
 
 # A package by name, or an option that names no file. Any other line may depend on the folder.
+# Read at import: before Python 3.12, threads that ask sysconfig together can be told None.
+_MACHINE = sys.base_prefix, sysconfig.get_config_var("SOABI")
 _SELF_CONTAINED = re.compile(
     r"(?!.*\.(whl|zip|tar\.gz)\b)\w[\w.-]*\s*(\[.*\])?\s*([<>=!~;(][^/]*|--hash.*)?"
     r"|[^@]*(@|-i|--(extra-)?index-url|-f|--find-links)[\s=]*[\w+]*https?://.*"
@@ -80,8 +82,7 @@ def read_requirements(folder: Path, version: str) -> Requirements:
 def key_of(python: str, lines: list[str], alone: bool, version: str, *more: str) -> str:
     lines = sorted(set(map(_normal, lines)))
     alone = alone or not all(map(_SELF_CONTAINED.fullmatch, lines))
-    machine = sys.base_prefix, sysconfig.get_config_var("SOABI")
-    told = json.dumps([machine, python, version if alone else lines, *more])
+    told = json.dumps([_MACHINE, python, version if alone else lines, *more])
     return hashlib.sha256(told.encode()).hexdigest()[:32]
 
 

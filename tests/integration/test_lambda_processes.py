@@ -1,4 +1,4 @@
-"""What every lambda's processes get: a keeper for their tree, their `env`, and a log."""
+"""What every lambda's processes get: a reaper for their tree, their `env`, and a log."""
 
 import os
 import signal
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -20,6 +21,11 @@ from edged.system import process_tree
 
 # A plain child, and an orphan with a session of its own and no environment.
 FAMILY = "sleep 60 & echo $!; (setsid env -i sleep 60 & echo $!); echo $$; read line; exit 3"
+
+
+def end_if_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        process.kill()
 
 
 def is_gone(process):
@@ -40,17 +46,17 @@ class Trees(SynchronousTestCase):
 
     def test_the_tree_is_gone_when_the_keeper_is_and_it_ends_as_the_child_did(self):
         endings = [
-            (lambda keeper, child: keeper.stdin.close(), 3),
-            (lambda keeper, child: keeper.send_signal(process_tree.END), -signal.SIGKILL),
-            (lambda keeper, child: keeper.terminate(), -signal.SIGTERM),
-            (lambda keeper, child: child.send_signal(signal.SIGSEGV), -signal.SIGSEGV),
+            (lambda reaper, child: reaper.stdin.close(), 3),
+            (lambda reaper, child: reaper.send_signal(process_tree.END), -signal.SIGKILL),
+            (lambda reaper, child: reaper.terminate(), -signal.SIGTERM),
+            (lambda reaper, child: child.send_signal(signal.SIGSEGV), -signal.SIGSEGV),
         ]
         for end, status in endings:
-            keeper, family = self.start(
+            reaper, family = self.start(
                 process_tree.command(["sh", "-c", f"ulimit -c 0; {FAMILY}"])
             )
-            end(keeper, family[-1])
-            self.assertEqual(keeper.wait(20), status)
+            end(reaper, family[-1])
+            self.assertEqual(reaper.wait(20), status)
             self.assertEqual([process for process in family if process.is_running()], [])
 
     def test_the_tree_ends_when_the_daemon_is_killed(self):
@@ -63,13 +69,13 @@ class Trees(SynchronousTestCase):
         daemon.kill()
         self.assertTrue(all(map(is_gone, family)))
 
-    def test_a_killed_keeper_takes_its_child_and_a_sweep_its_group(self):
-        keeper, (helper, orphan, child) = self.start(process_tree.command(["sh", "-c", FAMILY]))
-        self.addCleanup(orphan.kill)
-        keeper.kill()
-        keeper.wait()
+    def test_a_killed_reaper_takes_its_child_and_a_sweep_its_group(self):
+        reaper, (helper, orphan, child) = self.start(process_tree.command(["sh", "-c", FAMILY]))
+        self.addCleanup(end_if_alive, orphan)  # It may not have left the group yet.
+        reaper.kill()
+        reaper.wait()
         self.assertTrue(is_gone(child))
-        process_tree.sweep(keeper.pid)
+        process_tree.sweep(reaper.pid)
         self.assertTrue(is_gone(helper))
 
     def test_a_program_runs_in_its_folder_or_says_why_not(self):
