@@ -1,12 +1,12 @@
 """What every lambda's processes get: a reaper for their tree, their `env`, and a log."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -24,7 +24,7 @@ FAMILY = "sleep 60 & echo $!; (setsid env -i sleep 60 & echo $!); echo $$; read 
 
 
 def end_if_alive(process):
-    with suppress(psutil.NoSuchProcess):
+    with contextlib.suppress(psutil.NoSuchProcess):
         process.kill()
 
 
@@ -44,7 +44,7 @@ class Trees(SynchronousTestCase):
         self.addCleanup(process.__exit__, None, None, None)
         return process, [psutil.Process(int(process.stdout.readline())) for _ in range(3)]
 
-    def test_the_tree_is_gone_when_the_keeper_is_and_it_ends_as_the_child_did(self):
+    def test_the_tree_is_gone_when_the_reaper_is_and_it_ends_as_the_child_did(self):
         endings = [
             (lambda reaper, child: reaper.stdin.close(), 3),
             (lambda reaper, child: reaper.send_signal(process_tree.END), -signal.SIGKILL),
