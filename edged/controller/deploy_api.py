@@ -1,4 +1,4 @@
-"""Checks the rights of each request about deployments, and passes it to the `Deployer`."""
+"""Checks the rights of each control request, and passes it to the `Deployer` or an operation."""
 
 from functools import partial
 
@@ -10,12 +10,14 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, Right, Tokens
 from edged.net.wire.control import ControlChannel
+from edged.net.wire.operations import Operations
 from edged.net.wire.session import Session
 from edged.placement.settings import Capacity
 
 
 class DeployApi:
-    def __init__(self, deployer: Deployer, tokens: Tokens) -> None:
+    def __init__(self, deployer: Deployer, tokens: Tokens, operations: Operations) -> None:
+        self._operations = operations
         self._deployer = deployer
         self._tokens = tokens
         self._channels: dict[Session, ControlChannel] = {}
@@ -43,6 +45,9 @@ class DeployApi:
     async def _answer(self, session: Session, question: pb.Question) -> pb.Answer:
         deployer, channel = self._deployer, self._channels[session]
         kind, report = question.WhichOneof("body"), partial(channel.report, question)
+        if kind == "operation":
+            self._check_right(session, self._operations.right_for(question.operation.name))
+            return await self._operations.answer(question.operation, session.actor, report, session)
         if kind == "enlist" and session.right is Right.NODE:
             return self._enlist(session, question.enlist)
         if kind == "read" and session in self._hosts:
@@ -76,9 +81,11 @@ class DeployApi:
             return pb.Answer()  # Anyone may have deployed what we have.
         return pb.Answer(lambdas=self._deployer.store.lambdas.values())
 
-    def _check_right(self, session: Session) -> None:
-        if session.right is Right.DEPLOY:
+    def _check_right(self, session: Session, needed: Right = Right.DEPLOY) -> None:
+        if session.right is needed or (session.right and needed <= Right.CLIENT):
             return
+        if needed is Right.NODE:
+            raise EdgedError("only a daemon of the fleet may ask this")
         if self._tokens.deploy:
             raise EdgedError(
                 "this needs the deploy token, which neither the clients' nor the nodes' replaces:"

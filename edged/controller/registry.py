@@ -79,6 +79,10 @@ class Registry:
             member.load = load
             self._record_load((self._clock.seconds(), member.name, load, member.role, self._name))
 
+    def audit(self, actor: str, event: str, detail: str) -> None:
+        """Record an administrative change, and who made it."""
+        self.note(event, f"{detail} by {actor}")
+
     def note(self, event: str, detail: str, member: Member | None = None) -> None:
         """Record an event of a member, or else of the controller itself."""
         node = member.name if member else self._name

@@ -7,6 +7,7 @@ from twisted.internet.defer import DeferredList
 from twisted.internet.task import deferLater
 
 from edged.calls import Announcement, Code, Reply, Request, Response
+from edged.controller.daemons import Connected, ConnectedDaemons
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
 from edged.controller.placement_sync import ControllerSync
@@ -37,7 +38,8 @@ class ControllerServer(Server):
         self._members: dict[Session, Member] = {}
         self._subscribers: dict[Session, bool] = {}  # With whether each confirms updates.
         self.deployer = Deployer(store, self.registry, self.planner, daemon, self._raise_floors)
-        self._api = DeployApi(self.deployer, daemon.tokens)
+        self._api = DeployApi(self.deployer, daemon.tokens, daemon.operations)
+        self.daemons = ConnectedDaemons()
         self.controls |= {
             "part": self._api.received,
             "confirmed": self._api.received,
@@ -67,6 +69,7 @@ class ControllerServer(Server):
     def closed(self, session: Session) -> None:
         super().closed(session)
         self._subscribers.pop(session, None)
+        self.daemons.by_session.pop(session, None)
         self._api.closed(session)
         member = self._members.pop(session, None)
         # When the controller is the one that leaves, the others are still there.
@@ -91,7 +94,10 @@ class ControllerServer(Server):
                 self._members[session] = self.registry.announce(said)
             except EdgedError as error:
                 session.refuse(0, Code.BAD_INPUT, str(error))
+            else:
+                self._connected("computer", said.name, session)
         elif member is not None:
+            self.daemons.by_session.pop(session, None)
             self._api.closed(session)
             self.registry.remove(self._members.pop(session), "stopped", said_goodbye=True)
 
@@ -104,10 +110,16 @@ class ControllerServer(Server):
         if not subscriber.follower:
             self._members[session] = self.registry.subscribe(subscriber.name, subscriber.address)
         self._subscribers[session] = subscriber.confirms
+        self._connected("dispatcher", subscriber.name, session)
         # One at a time, so that the subscriber reads a part while the next is made.
         floors, table = _floor_parts(self.deployer.floors), _table_parts(self.registry.table())
         for part in itertools.chain(floors, table):
             session.send_control(pb.Frame(membership=part))
+
+    def _connected(self, role: str, name: str, session: Session) -> None:
+        if session.takes_operations and session not in self.daemons.by_session:
+            channel = self._api.channel(session)
+            self.daemons.add(Connected(role, name, session, channel, self._daemon.reactor))
 
     async def _raise_floors(self, floors: Floors) -> int:
         """Tell dispatchers the earliest valid revisions, wait for them, and return their number."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from twisted.internet.defer import DeferredLock
 from twisted.internet.threads import deferToThread
 
+from edged.daemon.document import Document
 from edged.deployment.archive import MAX_ARCHIVE, Contents, inspect
 from edged.deployment.blobs import Blobs
 from edged.deployment.disk import CATALOGUE, Disk
@@ -44,6 +45,10 @@ class Store:
         self.lambdas = {deployed.name: deployed for deployed in saved.lambdas}
         self._versions = {digest: dict(known.blobs) for digest, known in saved.versions.items()}
         self._open = True
+
+    def document(self, name: str) -> Document:
+        """Further state of the controller's, in the same folder."""
+        return Document(self._disk.folder / name, lambda: self.open(create=True))
 
     @contextmanager
     def holding(self, version: str) -> Iterator[Sizes]:

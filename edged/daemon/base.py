@@ -27,6 +27,7 @@ from edged.net.wire import codec
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, Tokens, read_token
 from edged.net.wire.address import parse_address
 from edged.net.wire.connection import Wire
+from edged.net.wire.operations import Operations
 from edged.net.wire.server import MAX_CONNECTIONS, Server
 from edged.net.wire.tls import Tls
 from edged.system.clock import own_clock
@@ -58,6 +59,7 @@ class Daemon(Service):
         self.draining = False
         self.hurried = False  # A stop no longer waits for calls.
         self.restarts: dict[str, Any] = {}  # As a supervisor has told them.
+        self.operations = Operations()
         self.clock = own_clock(reactor)
         self.tokens = _read_tokens(options)
         self.tls = Tls(

@@ -18,6 +18,7 @@ from google.protobuf import json_format
 from google.protobuf.message import Message
 
 from edged.errors import EdgedError
+from edged.files.private import flush
 
 CATALOGUE = "catalogue.json"
 
@@ -70,11 +71,11 @@ class Disk:
         for folder, _, files in os.walk(draft):
             for path in (f"{folder}/{name}" for name in (*files, ".")):
                 if path not in flushed and not os.path.islink(path):
-                    _flush(path)
-        _flush(draft)
+                    flush(path)
+        flush(draft)
         place.parent.mkdir(exist_ok=True)
         draft.replace(place)
-        _flush(place.parent)
+        flush(place.parent)
 
     def discard(self, path: Path) -> None:
         if path.is_dir() and path.parent != self._drafts:
@@ -104,14 +105,6 @@ class Disk:
             self.publish(draft, self.folder / name)
         finally:
             self.discard(draft)
-
-
-def _flush(path: str | Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _delete(path: Path) -> None:

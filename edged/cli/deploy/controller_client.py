@@ -27,6 +27,7 @@ from edged.net.wire.control import (
     Disconnected,
     no_questions,
 )
+from edged.net.wire.operations import Json, perform
 from edged.net.wire.tls import Tls
 from edged.system.clock import SteadyClock
 
@@ -94,6 +95,17 @@ def run_connected(
     if isinstance(outcomes[0], Failure):
         outcomes[0].raiseException()
     return 0
+
+
+def operate(arguments: argparse.Namespace, name: str, given: Json | None = None) -> Json:
+    """Have the controller run one operation, and show its progress."""
+    result: Json = {}
+
+    async def ask(channel: ControlChannel) -> None:
+        result.update(await perform(channel, name, given, show))
+
+    run_connected(arguments, ask)
+    return result
 
 
 async def change(channel: ControlChannel, **question: Any) -> pb.Answer:

@@ -1,7 +1,7 @@
 """A computer's answers to the controller about deployments."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 from twisted.internet.defer import Deferred, DeferredLock, DeferredSemaphore
@@ -25,8 +25,8 @@ LAST_LINES = 20
 class DeployAgent:
     """Lasts for one connection."""
 
-    def __init__(self, name: str, reconciler: Reconciler, send: Callable[[pb.Frame], None]) -> None:
-        self.channel = reconciler.cache.channel = ControlChannel(send, self._answer)
+    def __init__(self, name: str, reconciler: Reconciler, channel: ControlChannel) -> None:
+        self.channel = reconciler.cache.channel = channel
         self.informed = False  # Whether the controller has said what is deployed.
         self._name = name
         self._reconciler = reconciler
@@ -63,7 +63,7 @@ class DeployAgent:
             self._active.stage(name, None)
         self._reconciler.settle_soon()
 
-    async def _answer(self, question: pb.Question) -> pb.Answer:
+    async def answer(self, question: pb.Question) -> pb.Answer:
         kind, report = question.WhichOneof("body"), partial(self.channel.report, question)
         if kind == "trial":
             return await self._try(list(question.trial.lambdas), report)

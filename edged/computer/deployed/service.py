@@ -24,6 +24,7 @@ from edged.daemon.base import Daemon, log
 from edged.daemon.uplink import Uplink
 from edged.deployment.disk import Disk
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.control import no_questions
 from edged.net.wire.link import Observer
 from edged.placement.settings import Capacity
 
@@ -112,19 +113,15 @@ class Deployments(Observer):
     def link_up(self, welcome: pb.Welcome) -> None:
         self._cut_off = not welcome.deploys
         if welcome.deploys and self._uplink is not None and not self._daemon.draining:
-            send = self._uplink.link.send_control
-            self._agent = DeployAgent(self._daemon.node, self._reconciler, send)
+            self._agent = DeployAgent(self._daemon.node, self._reconciler, self._uplink.channel)
+            self._uplink.answer = self._agent.answer
             self._enlist()
 
     def link_down(self, cause: str) -> None:
         self._cut_off = True
-        if self._agent is not None:
-            self._agent.channel.close(cause)
-            self._agent = None
-
-    def control_received(self, kind: str, frame: pb.Frame) -> None:
-        if self._agent is not None:
-            self._agent.channel.received(frame)
+        self._agent = None
+        if self._uplink is not None:
+            self._uplink.answer = no_questions
 
     def _enlist(self) -> None:
         if self._agent is not None and self._started:

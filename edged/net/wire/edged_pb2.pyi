@@ -167,14 +167,16 @@ class Empty(_message.Message):
     def __init__(self) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("token", "name", "max_frame")
+    __slots__ = ("token", "name", "max_frame", "operations")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     MAX_FRAME_FIELD_NUMBER: _ClassVar[int]
+    OPERATIONS_FIELD_NUMBER: _ClassVar[int]
     token: str
     name: str
     max_frame: int
-    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., max_frame: _Optional[int] = ...) -> None: ...
+    operations: bool
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., max_frame: _Optional[int] = ..., operations: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("name", "role", "announcement", "max_frame", "deploys", "placement", "http")
@@ -304,7 +306,7 @@ class Exchange(_message.Message):
     def __init__(self, question: _Optional[_Union[Question, _Mapping]] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., withdrawn: _Optional[int] = ...) -> None: ...
 
 class Question(_message.Message):
-    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "delete_data")
+    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "operation", "delete_data")
     ID_FIELD_NUMBER: _ClassVar[int]
     DEPLOY_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
@@ -317,6 +319,7 @@ class Question(_message.Message):
     SERVE_FIELD_NUMBER: _ClassVar[int]
     FORGET_FIELD_NUMBER: _ClassVar[int]
     READ_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
     DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
     id: int
     deploy: Upload
@@ -330,8 +333,9 @@ class Question(_message.Message):
     serve: Catalogue
     forget: Catalogue
     read: Read
+    operation: Operation
     delete_data: bool
-    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., delete_data: _Optional[bool] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., operation: _Optional[_Union[Operation, _Mapping]] = ..., delete_data: _Optional[bool] = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("id", "progress", "error", "lambdas", "printed", "data", "size", "data_sizes")
@@ -359,6 +363,14 @@ class Answer(_message.Message):
     size: int
     data_sizes: _containers.ScalarMap[str, int]
     def __init__(self, id: _Optional[int] = ..., progress: _Optional[str] = ..., error: _Optional[str] = ..., lambdas: _Optional[_Iterable[_Union[Deployed, _Mapping]]] = ..., printed: _Optional[_Iterable[_Union[Printed, _Mapping]]] = ..., data: _Optional[bytes] = ..., size: _Optional[int] = ..., data_sizes: _Optional[_Mapping[str, int]] = ...) -> None: ...
+
+class Operation(_message.Message):
+    __slots__ = ("name", "arguments")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ARGUMENTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    arguments: bytes
+    def __init__(self, name: _Optional[str] = ..., arguments: _Optional[bytes] = ...) -> None: ...
 
 class Upload(_message.Message):
     __slots__ = ("version", "size", "cold")

@@ -99,6 +99,7 @@ class Session(Peer, Connection):
         self.reader.batch = _BATCH
         self.right = server.tokens.right_of("")
         self.greeted = False
+        self.takes_operations = False
         self.calls: dict[int, _Call] = {}
         self.statuses = (0, 0)  # Bytes received when it last asked, and how often in that read.
         self.allowance = ClientQuota(number, server.check_quota, server.wire.clock.seconds)
@@ -112,6 +113,11 @@ class Session(Peer, Connection):
     @property
     def busy(self) -> bool:
         return bool(self.calls)
+
+    @property
+    def actor(self) -> str:
+        """Who it is, for the record of an administrative change."""
+        return f"someone at {getattr(self.transport.getPeer(), 'host', 'a local socket')}"
 
     def idleness(self) -> tuple[bool, int]:
         return not self.right, self.idle_ticks
@@ -210,7 +216,7 @@ class Session(Peer, Connection):
             cause = "the token is wrong" if hello.token else _NEEDS_TOKEN
             self.refuse(frame.id, Code.UNAUTHORIZED, cause)
             return
-        self.greeted = True
+        self.greeted, self.takes_operations = True, hello.operations
         self.reader.limit = self.wire.max_frame + codec.ENVELOPE
         self.max_output = min(self.max_output, hello.max_frame or self.max_output)
         self.send_control(pb.Frame(id=frame.id, welcome=server.welcome()))
