@@ -26,10 +26,11 @@ class Tokens:
     client: str = field(default="", repr=False)
     node: str = field(default="", repr=False)
     deploy: str = field(default="", repr=False)  # Only a controller has one.
+    closed: bool = False  # Strangers are refused although no token is set.
 
     @property
     def required(self) -> bool:
-        return bool(self.client or self.node)
+        return bool(self.closed or self.client or self.node)
 
     def right_of(self, presented: str) -> Right:
         if not (self.required or self.deploy):
