@@ -51,6 +51,16 @@ class Http(NamedTuple):
     headers: bytes = b""  # Whole lines, with none that is hop-by-hop.
 
 
+class Key(NamedTuple):
+    """An application's API key. A name can be used again, and a digest cannot."""
+
+    name: str
+    digest: str
+    lambdas: tuple[str, ...] = ()  # Patterns of those that it may call; none means all.
+    rate: float | None = None  # Calls a second.
+    expires: float | None = None  # In Unix time.
+
+
 class Source(Protocol):
     def grant(self, size: int) -> None:
         """Allow so many more bytes of a stream. Even 0 shows that its reader is reading."""
@@ -78,6 +88,7 @@ class Request:
     soft: bool = False  # The timeout is a default: a lambda's own, or a stream, may outlast it.
     http: Http | None = None  # If the call came over HTTP.
     outlet: Outlet | None = None  # If the caller takes a stream.
+    key: Key | None = None  # That the dispatcher admitted it with. Not on the wire.
 
 
 @dataclass(slots=True)

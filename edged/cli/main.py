@@ -33,6 +33,7 @@ GROUPS = {
             "logs": "show what a deployed lambda has printed",
             "rollback": "go back to a lambda's earlier version",
             "remove": "stop serving a deployed lambda",
+            "keys": "create, list and revoke the keys with which applications call",
         },
     ),
     "call": (

@@ -58,11 +58,13 @@ class DeployApi:
             return await deployer.describe()
         self._check_right(session)
         if kind == "deploy":
-            return await deployer.deploy(channel, question.deploy, report)
+            return await deployer.deploy(channel, question.deploy, report, session.actor)
         if kind == "rollback":
-            return await deployer.roll_back(question.rollback, report)
+            return await deployer.roll_back(question.rollback, report, session.actor)
         if kind == "remove":
-            return await deployer.remove(question.remove, question.delete_data, report)
+            return await deployer.remove(
+                question.remove, question.delete_data, report, session.actor
+            )
         if kind == "logs":
             return await deployer.logs(question.logs)
         raise EdgedError("this controller does not take that question")

@@ -64,7 +64,9 @@ class Deployer:
                 lambda: self._rejoined or (self.hosts and not self._restarted)
             )
 
-    async def deploy(self, channel: ControlChannel, upload: pb.Upload, report: Report) -> pb.Answer:
+    async def deploy(
+        self, channel: ControlChannel, upload: pb.Upload, report: Report, actor: str
+    ) -> pb.Answer:
         check_hosts(self.hosts)
         self.store.open(create=True)
         try:
@@ -79,7 +81,7 @@ class Deployer:
                             history.pop()
                         rollout.add(_deployed(name, upload.version, listed[name], history))
                     await rollout.prepare(upload.cold)
-                    await self._finish(rollout, blobs, report, "deploy")
+                    await self._finish(rollout, blobs, report, "deploy", actor)
         finally:
             with suppress(OSError):
                 await self.store.commit([], {})
@@ -88,7 +90,7 @@ class Deployer:
                 report(f"{name} is not in this version, and keeps its own until `edged remove`")
         return pb.Answer(lambdas=rollout.lambdas)
 
-    async def roll_back(self, name: str, report: Report) -> pb.Answer:
+    async def roll_back(self, name: str, report: Report, actor: str) -> pb.Answer:
         async with self._change([name], report) as rollout:
             self._check_known(name)
             if not self._current(name).earlier:
@@ -98,17 +100,17 @@ class Deployer:
                 listed = (await self.store.inspect(version)).lambdas
                 rollout.add(_deployed(name, version, listed[name], history))
                 await rollout.prepare()
-                await self._finish(rollout, blobs, report, "rollback")
+                await self._finish(rollout, blobs, report, "rollback", actor)
         return pb.Answer(lambdas=rollout.lambdas)
 
-    async def remove(self, name: str, delete_data: bool, report: Report) -> pb.Answer:
+    async def remove(self, name: str, delete_data: bool, report: Report, actor: str) -> pb.Answer:
         """Data can be deleted after its lambda has gone. The answer says how much remains."""
         if not (delete_data and (name in self.store.lambdas or await self._data_size(name))):
             self._check_known(name)
         self.store.open(create=True)
         async with self._change([name], report) as rollout:
             rollout.add(pb.Deployed(name=name, delete_data=delete_data))
-            await self._finish(rollout, {}, report, "remove")
+            await self._finish(rollout, {}, report, "remove", actor)
         return pb.Answer(data_sizes={name: await self._data_size(name)})
 
     async def describe(self) -> pb.Answer:
@@ -170,8 +172,10 @@ class Deployer:
                 rollout.forget()
                 raise
 
-    async def _finish(self, rollout: Rollout, blobs: Sizes, report: Report, event: str) -> None:
-        await uninterrupted(self._switch(rollout, blobs, report, event))
+    async def _finish(
+        self, rollout: Rollout, blobs: Sizes, report: Report, event: str, actor: str
+    ) -> None:
+        await uninterrupted(self._switch(rollout, blobs, report, event, actor))
         for deployed in rollout.lambdas:
             if deployed.version and not deployed.served_on:
                 name = quoted(deployed.name)
@@ -194,10 +198,14 @@ class Deployer:
                 " start there, or other lambdas hold their memory"
             )
 
-    async def _switch(self, rollout: Rollout, blobs: Sizes, report: Report, event: str) -> None:
+    async def _switch(
+        self, rollout: Rollout, blobs: Sizes, report: Report, event: str, actor: str
+    ) -> None:
         await rollout.switch(blobs)
         for deployed in rollout.lambdas:
-            self._registry.note(event, f"{deployed.name} {deployed.version[:SHOWN]}".strip())
+            self._registry.audit(
+                actor, event, f"{deployed.name} {deployed.version[:SHOWN]}".strip()
+            )
         self._tell_planner()
         if not await self._raise_floors(d for d in rollout.lambdas if d.served_on or not d.version):
             report("Warning: no dispatcher is connected to the controller")

@@ -10,6 +10,7 @@ from edged.calls import Announcement, Code, Reply, Request, Response
 from edged.controller.daemons import Connected, ConnectedDaemons
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
+from edged.controller.keys import Keys
 from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member, Registry
 from edged.controller.store import Store
@@ -40,6 +41,7 @@ class ControllerServer(Server):
         self.deployer = Deployer(store, self.registry, self.planner, daemon, self._raise_floors)
         self._api = DeployApi(self.deployer, daemon.tokens, daemon.operations)
         self.daemons = ConnectedDaemons()
+        Keys(daemon, store, self.registry, self.daemons)
         self.controls |= {
             "part": self._api.received,
             "confirmed": self._api.received,

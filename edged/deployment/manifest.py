@@ -1,7 +1,9 @@
 """Reads a folder's edged.toml, and makes the checks that need no computer."""
 
+import re
 from dataclasses import dataclass
 
+from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.codec import MAX_OFFERS
@@ -49,6 +51,13 @@ def lambda_tables(top: Section, required: bool = True) -> dict[str, Section]:
             limit = f"1 to {MAX_NAME_LENGTH} printable characters, with no space at its ends"
             raise lambdas.error(f"a name is {limit}", name)
     return {name: lambdas.section(name) for name in lambdas}
+
+
+def as_label(value: object) -> str:
+    """The name of a key or a secret. A wrong one may be a value, so it is not shown."""
+    if not (isinstance(value, str) and re.fullmatch(r"\w[\w.@-]{0,127}", value)):
+        raise EdgedError("a name is 1 to 128 letters, digits or _, with . @ and - after the first")
+    return value
 
 
 def terms_of(deployed: pb.Deployed) -> Terms:

@@ -319,8 +319,8 @@ class Dispatcher:
         """`measured` is the delay, the processing time and the load."""
         attempt = call.sent_at, self.name, call.request.call_id, call.number, call.name
         forecast = call.estimated_latency, call.estimated_processing_time
-        first_byte = call.monitor and call.first_byte()
-        self._record((*attempt, computer.name, call.size, code, *measured, *forecast, first_byte))
+        rest = call.monitor and call.first_byte(), (key := call.request.key) and key.name
+        self._record((*attempt, computer.name, call.size, code, *measured, *forecast, *rest))
 
     def _may_repeat(self, call: Forwarding) -> bool:
         return not call.runs or (call.may_run_twice and call.runs < self.limits.runs)

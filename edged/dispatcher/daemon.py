@@ -11,6 +11,7 @@ from edged.daemon.base import Daemon, log
 from edged.daemon.privileges import as_running_user
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher, Limits
+from edged.dispatcher.keys import KeySync
 from edged.dispatcher.membership import WARM_LINKS, Membership
 from edged.dispatcher.options import Options
 from edged.dispatcher.phantoms import add_phantoms
@@ -77,6 +78,7 @@ class DispatcherDaemon(Daemon):
             self.membership.add_fixed(address)
         self._uplink: Uplink | None = None
         self._table: TableFile | None = None
+        self.tokens.keys.in_use = True
         if options["controller"]:
             join = pb.Subscribe(
                 name=self.node, address=self.address, follower=self._follows, confirms=True
@@ -84,12 +86,16 @@ class DispatcherDaemon(Daemon):
             self._uplink = Uplink(self, options["controller"], lambda: pb.Frame(subscribe=join))
             self._sync.link = self._uplink.link
             self._uplink.observers += [self.membership, self._sync]
+            keys = None
             if options["table"] or not options["no-db"]:
                 path = Path(options["table"] or f"{options['db']}.table").absolute()
+                keys = Path(f"{options['table'] or options['db']}.keys")
                 with as_running_user(options):
                     self._table = TableFile(
                         path, options["controller"], self, self.membership.table
                     )
+            with as_running_user(options):
+                KeySync(self, keys, saves=not self._follows)
         self._notices: dict[str, Offer] = {}
         self._sampler = Ticker(self.clock, 1.0, self._sample_load)
         self._record_load = self.recorder.sink("loads")

@@ -12,7 +12,7 @@ from typing import Any
 from edged.errors import EdgedError
 from edged.files.text import StrPath
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x45444744  # "EDGD"
 
 # MIGRATIONS[n] holds the statements that take format n to format n + 1.
@@ -25,6 +25,7 @@ MIGRATIONS: dict[int, Sequence[str]] = {
         " (time FLOAT, node TEXT, lambda_name TEXT, instances INTEGER, memory INTEGER)",
         "CREATE TABLE places (node TEXT, label TEXT, longitude FLOAT, latitude FLOAT)",
     ),
+    2: ("ALTER TABLE dispatches ADD COLUMN key_name TEXT",),
 }
 
 # The SQL that `tables` generates is read from a file, because SQLAlchemy takes 17 MB to load.

@@ -3,7 +3,7 @@
 
 PRAGMA application_id = 1162102596;
 
-PRAGMA user_version = 2;
+PRAGMA user_version = 3;
 
 CREATE TABLE calls (
     time FLOAT,
@@ -32,7 +32,8 @@ CREATE TABLE dispatches (
     load FLOAT,
     estimated_latency FLOAT,
     estimated_processing_time FLOAT,
-    first_byte FLOAT
+    first_byte FLOAT,
+    key_name TEXT
 );
 
 CREATE TABLE executions (

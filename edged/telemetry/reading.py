@@ -11,18 +11,21 @@ from edged.telemetry.database import COLUMNS, open_for_reading
 
 STATE = Path(".edged")  # The default folder of `edged up`.
 
-# For each table that can tell of calls, what gives the columns of `calls` and a rising position.
+# For each table that can tell of calls, what gives the columns of `calls`, a rising position and
+# the name of the key.
 _CALLS = {
-    "calls": [f"SELECT {', '.join(COLUMNS['calls'])}, rowid AS position FROM calls"],
+    "calls": [
+        f"SELECT {', '.join(COLUMNS['calls'])}, rowid AS position, NULL AS key_name FROM calls"
+    ],
     "dispatches": [
         """SELECT time, call_id, NULL AS client, lambda_name, input_size, code, delay,
-        computer AS responder, NULL AS workload, NULL AS job_id, rowid AS position
+        computer AS responder, NULL AS workload, NULL AS job_id, rowid AS position, key_name
         FROM dispatches WHERE attempt = 1 AND (code = 'OK' OR call_id NOT IN repeated)""",
         # The others end as their OK attempt did, or else as their last. SQLite takes the plain
         # columns from the row of the only max(), and so the start needs a window.
         """SELECT first AS time, call_id, NULL AS client, lambda_name, input_size, code,
         time - first + delay AS delay, computer AS responder, NULL AS workload, NULL AS job_id,
-        first AS position FROM (
+        first AS position, key_name FROM (
             SELECT *, max(attempt + 1e6 * (code = 'OK')) FROM (
                 SELECT *, min(time) OVER (PARTITION BY call_id) AS first
                 FROM dispatches WHERE attempt > 1 OR (code != 'OK' AND call_id IN repeated)
@@ -32,7 +35,7 @@ _CALLS = {
     "executions": [
         """SELECT time, call_id, NULL AS client, lambda_name, input_size, code,
         processing_time AS delay, node AS responder, NULL AS workload, NULL AS job_id,
-        rowid AS position FROM executions"""
+        rowid AS position, NULL AS key_name FROM executions"""
     ],
 }
 

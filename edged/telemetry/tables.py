@@ -43,6 +43,7 @@ dispatches = _table(
     estimated_latency=Float,  # NULL, like the next, if the policy makes no estimate.
     estimated_processing_time=Float,
     first_byte=Float,  # From sending to the start of a stream; NULL for a whole output.
+    key_name=Text,  # Of the caller's API key, if it had one.
 )
 executions = _table(
     "executions",

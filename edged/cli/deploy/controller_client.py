@@ -49,6 +49,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_actions(
+    parser: argparse.ArgumentParser, **summaries: str
+) -> dict[str, argparse.ArgumentParser]:
+    """Subcommands, of which the first is the default. Shared flags may come before or after."""
+    subparsers = parser.add_subparsers(dest="action", metavar="ACTION")
+    actions = {name: subparsers.add_parser(name, help=text) for name, text in summaries.items()}
+    for each in parser, *actions.values():
+        each.add_argument("--json", action="store_true", help="print JSON")
+        add_arguments(each)
+    for each in actions.values():
+        for flag in each._actions:  # A default here would replace a flag that came before.
+            flag.default = argparse.SUPPRESS
+            flag.help = (flag.help or "").replace("%(default)g", f"{PATIENCE:g}")
+    parser.set_defaults(action=next(iter(actions)))
+    return actions
+
+
 def lambda_name(arguments: argparse.Namespace) -> str:
     name: str = arguments.name
     if not is_name(name):

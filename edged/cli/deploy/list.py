@@ -10,7 +10,7 @@ from edged.cli.deploy.controller_client import few
 from edged.cli.deploy.remove import kept
 from edged.cli.fleet.status_text import restarted
 from edged.deployment.blobs import SHOWN
-from edged.files.output import printable, to_json
+from edged.files.output import columns, printable, to_json
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.control import ControlChannel
@@ -58,9 +58,7 @@ def _fields(deployed: pb.Deployed, sizes: Mapping[str, int]) -> dict[str, Any]:
 def _text(lambdas: list[pb.Deployed], sizes: Mapping[str, int]) -> str:
     if not lambdas:
         return "Nothing is deployed."
-    rows = [_HEADER, *([*map(printable, _row(deployed, sizes))] for deployed in lambdas)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = [columns([_HEADER, *(_row(deployed, sizes) for deployed in lambdas)])]
     for deployed in lambdas:
         if not deployed.revision:
             lines.append(f"The controller has lost {printable(deployed.name)}: deploy it again.")

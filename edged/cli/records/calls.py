@@ -9,8 +9,8 @@ from typing import Any
 from edged.files.output import printable, to_json
 from edged.telemetry.reading import STATE, files_in, nearest_table, open_joined, select_calls
 
-_KEYS = ("time", "id", "lambda", "status", "delay", "computer")
-_COLUMNS = "time, CAST(call_id AS TEXT), lambda_name, code, delay, responder"
+_KEYS = ("time", "id", "lambda", "status", "delay", "computer", "key")
+_COLUMNS = "time, CAST(call_id AS TEXT), lambda_name, code, delay, responder, key_name"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,13 @@ def run(arguments: argparse.Namespace) -> int:
         which = f" of {printable(arguments.name)}" if arguments.name else ""
         print(f"No {'failed ' * arguments.failed}call{which} is recorded.")
     else:
-        rows = [("id", "time", "lambda", "status", "computer", "ms"), *map(_row, calls)]
+        rows: list[tuple[str, ...]] = [
+            ("id", "time", "lambda", "status", "computer", "ms"),
+            *map(_row, calls),
+        ]
+        if any(call["key"] for call in calls):
+            keys = ["key", *(printable(call["key"] or "-") for call in calls)]
+            rows = [(*row[:3], key, *row[3:]) for row, key in zip(rows, keys, strict=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for *words, delay in rows:
             print(*map(str.ljust, words, widths), delay.rjust(widths[-1]), sep="  ")

@@ -63,6 +63,8 @@ def _opening(trace: CallTrace) -> Iterator[str]:
         when = f"{datetime.fromtimestamp(row['time'], UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
     size = f"{row['input_size']:,} bytes"
     yield f"Call {row['call_id']} of {row['lambda_name']}, with {size}, at {when}"
+    for name in {each.dispatch["key_name"] for each in trace.attempts if each.dispatch} - {None}:
+        yield f"It was made with the key {name}."
     if call is None:
         yield "No client's row is in these databases."
     else:

@@ -76,7 +76,11 @@ class Refusal(Exception):
 
     def __init__(self, code: Code, cause: str, status: int = 0, headers: bytes = b"") -> None:
         super().__init__(cause)
-        self.answer = text(status or STATUSES[code], cause, _code_headers(code) + headers)
+        if headers.startswith(b"Retry-After:"):  # In place of the usual one.
+            headers = b"X-Edged-Code: %b\r\n%b" % (_CODES[code], headers)
+        else:
+            headers = _code_headers(code) + headers
+        self.answer = text(status or STATUSES[code], cause, headers)
 
 
 def text(status: int, line: str, headers: bytes = b"") -> Answer:

@@ -6,7 +6,7 @@ from collections import deque
 
 import httptools
 
-from edged.calls import Buffer, Code, Http, http_headers
+from edged.calls import Buffer, Code, Http, Key, http_headers
 from edged.net.http.answers import Refusal
 
 MAX_HEADERS = 100
@@ -24,6 +24,7 @@ class HttpRequest:
     length: int | None = 0  # None if it comes in chunks.
     head_size = 0
     has_head = is_modern = keep_alive = admitted = False
+    key: Key | None = None
     call: tuple[str, bool, float, bool, Http] | None = None  # What the routes made of its head.
 
     def __init__(self) -> None:

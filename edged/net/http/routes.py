@@ -6,7 +6,7 @@ from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote, unquote_plus
 
-from edged.calls import Code, Http, Request, call_ids, http_headers, quoted
+from edged.calls import Code, Http, Key, Request, call_ids, http_headers, quoted
 from edged.errors import EdgedError
 from edged.files import units
 from edged.net.http import answers
@@ -14,6 +14,7 @@ from edged.net.http.admission import TOKEN_HEADER, Admission
 from edged.net.http.answers import Answer, Refusal
 from edged.net.http.parser import HttpRequest
 from edged.net.wire.codec import MAX_NAME
+from edged.net.wire.keys import ONLY_CALLS, allows
 from edged.net.wire.server import Server
 
 FUNCTIONS = b"/function/"
@@ -57,13 +58,18 @@ class Routes:
         self._ids = call_ids()
 
     def resolve(self, request: HttpRequest, visitor: Visitor) -> Request | Answer:
-        if request.call is not None:
-            name, took_requests, timeout, dry, http = request.call
-            if self._daemon.takes_requests(name) is took_requests:
-                body: Any = request.body  # A repeated request's is always bytes.
-                call_id, soft = next(self._ids), not timeout
-                return Request(name, body, len(body), call_id, timeout, dry, False, 0, soft, http)
         try:
+            if request.call is not None:
+                name, took_requests, timeout, dry, http = request.call
+                if self._daemon.takes_requests(name) is took_requests:
+                    body: Any = request.body  # A repeated request's is always bytes.
+                    number, soft = next(self._ids), not timeout
+                    call = Request(
+                        name, body, len(body), number, timeout, dry, False, 0, soft, http
+                    )
+                    if request.key is not None:
+                        self.admission.check_key(request, call)
+                    return call
             if request.method == b"OPTIONS" and (answer := self.admission.preflight(request)):
                 return answer
             path, query, name = _split(request.target)
@@ -95,6 +101,8 @@ class Routes:
         if query and request.method == b"POST" and prefix is path:
             query = _take_options(call, query)
         call.soft = not call.timeout
+        if request.key is not None:
+            self.admission.check_key(request, call)
         if takes_requests:
             target = path[len(prefix) :] + query
             call.http = Http(request.method, target, _forwarded(request, prefix, visitor))
@@ -119,12 +127,15 @@ class Routes:
     def _page(self, request: HttpRequest, path: bytes) -> Answer:
         if path not in (b"/healthz", b"/readyz"):
             self.admission.admit(request)
+            self.admission.check_key(request)
+            if request.key is not None and path == b"/metrics":
+                raise Refusal(Code.UNAUTHORIZED, ONLY_CALLS, HTTPStatus.FORBIDDEN)
             if path not in (b"/", b"/metrics"):
                 cause = "there is only /function/NAME, /healthz, /readyz and /metrics"
                 raise Refusal(Code.UNKNOWN_LAMBDA, cause)
         _allow(request, b"GET", b"HEAD")
         if path == b"/":
-            return answers.text(200, self._index())
+            return answers.text(200, self._index(request.key))
         if path == b"/metrics":
             from edged.net.http import prometheus  # Only now, to save memory until then.
 
@@ -133,8 +144,9 @@ class Routes:
             return answers.text(200, "ok")
         return answers.text(HTTPStatus.SERVICE_UNAVAILABLE, problem)
 
-    def _index(self) -> str:
+    def _index(self, key: Key | None) -> str:
         role, names = self._daemon.server.role, sorted(self._daemon.lambda_names())
+        names = [name for name in names if key is None or allows(key, name)]
         lines = [f"This is the edged {role} {self.name}.", ""]
         if role != "controller":
             lines += [f"POST /function/{quote(name)}" for name in names[:_MAX_LISTED]]

@@ -27,7 +27,7 @@ class Host(Front["Session"]):
     date: bytes
     draining: bool
 
-    def share_of(self, host: str) -> ClientQuota:
+    def share_of(self, client: str) -> ClientQuota:
         raise NotImplementedError
 
 
@@ -59,7 +59,7 @@ class Session(Peer):
 
     def connectionMade(self) -> None:
         host = getattr(self.transport.getPeer(), "host", "")
-        self._share = self.site.share_of(host)
+        self._share = self._hosts_share = self.site.share_of(host)
         scheme = b"https" if ISSLTransport.providedBy(self.transport) else b"http"
         self._visitor = Visitor(host.encode(), scheme)
         super().connectionMade()
@@ -176,6 +176,8 @@ class Session(Peer):
         # Without chunks, a stream that broke would look complete.
         if request.is_modern and request.method != b"HEAD":
             meaning.outlet = self
+        key = meaning.key
+        self._share = self._hosts_share if key is None else self.site.share_of(key.digest)
         if refusal := self._share.enter(meaning):
             self._answered(refusal)
         elif (ticket := routes.handler.handle(meaning, self._answered)) is not None:

@@ -1,8 +1,6 @@
 """A daemon's HTTP port."""
 
-import zlib
 from typing import Any
-from weakref import WeakValueDictionary
 
 from twisted.web.http import datetimeToString
 
@@ -22,19 +20,15 @@ class Site(Host):
         self.routes = routes
         self.draining = False
         self._server = server
-        self._shares: WeakValueDictionary[str, ClientQuota] = WeakValueDictionary()
 
     def buildProtocol(self, addr: Any) -> Session:
         if not self.sessions:
             self.date = _date()
         return Session(self)
 
-    def share_of(self, host: str) -> ClientQuota:
+    def share_of(self, client: str) -> ClientQuota:
         """A connection carries one call at a time, so all those of a host count as one client."""
-        client, server = zlib.crc32(host.encode()) | 2**31, self._server
-        return self._shares.setdefault(
-            host, ClientQuota(client, server.check_quota, self.loop.clock.seconds)
-        )
+        return self._server.share_of(client)
 
     def close_idle(self) -> None:
         """The others close after their answer."""

@@ -7,6 +7,7 @@ from enum import IntEnum
 
 from edged.errors import EdgedError
 from edged.files.text import read_text
+from edged.net.wire.keys import PREFIX, KeyTable
 
 CLIENT_TOKEN_VARIABLE = "EDGED_TOKEN"
 NODE_TOKEN_VARIABLE = "EDGED_NODE_TOKEN"
@@ -27,6 +28,13 @@ class Tokens:
     node: str = field(default="", repr=False)
     deploy: str = field(default="", repr=False)  # Only a controller has one.
     closed: bool = False  # Strangers are refused although no token is set.
+    keys: KeyTable = field(default_factory=KeyTable, repr=False, compare=False)  # Copies share it.
+
+    def is_key(self, presented: str) -> bool:
+        """Whether `keys` decides about it, in place of `right_of`."""
+        if not (presented.startswith(PREFIX) and self.keys.in_use):
+            return False
+        return not (_matches(presented, self.client) or _matches(presented, self.node))
 
     @property
     def required(self) -> bool:

@@ -2,12 +2,14 @@
 
 import itertools
 import json
+import zlib
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 from edged.calls import Code, Handler
 from edged.net.flow.front import TICK
-from edged.net.flow.quota import GREEDY
+from edged.net.flow.quota import GREEDY, ClientQuota
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import Tokens
@@ -16,7 +18,7 @@ from edged.net.wire.session import Host, Session
 
 MAX_CONNECTIONS = 16_384
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
-_NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for HTTP.
+_NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for `share_of`.
 
 
 class Server(Host):
@@ -41,9 +43,18 @@ class Server(Host):
         self.on_close: list[Callable[[Session], object]] = []
         self._opened = itertools.count()
         self._announcement: pb.Announcement | None = None
+        self._shares: WeakValueDictionary[str, ClientQuota] = WeakValueDictionary()
 
     def buildProtocol(self, addr: Any) -> Session:
         return Session(self, _NUMBERS[next(self._opened) % len(_NUMBERS)])
+
+    def share_of(self, client: str) -> ClientQuota:
+        """One quota for all the connections of a key, or all the HTTP connections of a host."""
+        if (share := self._shares.get(client)) is None:
+            number = zlib.crc32(client.encode()) | 2**31
+            share = ClientQuota(number, self.check_quota, self.wire.clock.seconds)
+            self._shares[client] = share
+        return share
 
     def welcome(self) -> pb.Welcome:
         return pb.Welcome(
@@ -90,5 +101,7 @@ class Server(Host):
         self._announcement = announcement
         frame = codec.control_frame(pb.Frame(announcement=announcement))
         for session in list(self.sessions):
-            if session.greeted:
+            if session.key is not None:
+                session.send_control(pb.Frame(announcement=session.visible(announcement)))
+            elif session.greeted:
                 session.send(frame)

@@ -4,15 +4,16 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from edged.calls import Buffer, Code, Handler, Response, Source, client_behind
+from edged.calls import Buffer, Code, Handler, Key, Response, Source, client_behind
 from edged.net.flow.front import STALL_TIME, TICK, Front, Peer
 from edged.net.flow.pacing import Pacing
 from edged.net.flow.quota import ClientQuota, QuotaCheck
 from edged.net.flow.stream_writer import StreamWriter
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
-from edged.net.wire.access import Tokens
+from edged.net.wire.access import Right, Tokens
 from edged.net.wire.connection import Connection, Wire
+from edged.net.wire.keys import ONLY_CALLS, KeyRefused, allows
 from edged.net.wire.payload import peek_id
 from edged.system.clock import Cancellable, Timer
 
@@ -28,6 +29,9 @@ class Host(Front["Session"]):
     tokens: Tokens
     handler: Handler
     check_quota: QuotaCheck
+
+    def share_of(self, client: str) -> ClientQuota:
+        raise NotImplementedError
 
     def welcome(self) -> pb.Welcome:
         raise NotImplementedError
@@ -45,6 +49,7 @@ class _Call:
     frame_id: int
     client: int
     size: int
+    allowance: ClientQuota  # A hello with a key changes the session's.
     ticket: Cancellable | None = None
     writer: StreamWriter | None = None
 
@@ -66,7 +71,7 @@ class _Call:
 
     def end(self) -> None:
         del self.session.calls[self.key]
-        self.session.allowance.leave(self.size)
+        self.allowance.leave(self.size)
         self.ticket = None
         if self.writer is not None:
             self.writer.close()
@@ -98,6 +103,7 @@ class Session(Peer, Connection):
         self.number = number
         self.reader.batch = _BATCH
         self.right = server.tokens.right_of("")
+        self.key: Key | None = None
         self.greeted = False
         self.takes_operations = False
         self.calls: dict[int, _Call] = {}
@@ -152,8 +158,15 @@ class Session(Peer, Connection):
                 call.writer.allow(frame.grant)
         elif kind is None:
             raise codec.Malformed("malformed frame: it holds no message that this daemon knows")
+        elif self.key is not None:
+            self.refuse(frame.id, Code.UNAUTHORIZED, ONLY_CALLS)
         else:
             self.server.control_received(self, kind, frame)
+
+    def visible(self, announcement: pb.Announcement) -> pb.Announcement:
+        """Without the lambdas that its key may not call."""
+        offers = [o for o in announcement.offers if self.key is None or allows(self.key, o.name)]
+        return pb.Announcement(name=announcement.name, address=announcement.address, offers=offers)
 
     def bad_frame(self, head: Buffer, cause: str) -> None:
         self.refuse(peek_id(head), Code.BAD_INPUT, cause)
@@ -212,6 +225,13 @@ class Session(Peer, Connection):
     def _greet(self, frame: pb.Frame) -> None:
         hello, server = frame.hello, self.server
         self.right = server.tokens.right_of(hello.token)
+        if server.tokens.is_key(hello.token):
+            try:
+                self.key = server.tokens.keys.find(hello.token)
+            except KeyRefused as refusal:
+                self.refuse(frame.id, refusal.code, str(refusal))
+                return
+            self.right, self.allowance = Right.CLIENT, server.share_of(self.key.digest)
         if not self.right:
             cause = "the token is wrong" if hello.token else _NEEDS_TOKEN
             self.refuse(frame.id, Code.UNAUTHORIZED, cause)
@@ -219,7 +239,10 @@ class Session(Peer, Connection):
         self.greeted, self.takes_operations = True, hello.operations
         self.reader.limit = self.wire.max_frame + codec.ENVELOPE
         self.max_output = min(self.max_output, hello.max_frame or self.max_output)
-        self.send_control(pb.Frame(id=frame.id, welcome=server.welcome()))
+        welcome = server.welcome()
+        if self.key is not None and welcome.HasField("announcement"):
+            welcome.announcement.CopyFrom(self.visible(welcome.announcement))
+        self.send_control(pb.Frame(id=frame.id, welcome=welcome))
 
     def _call(self, frame_id: int, message: pb.LambdaRequest, apart: Buffer | None) -> None:
         request = codec.read_request(message, apart)
@@ -227,11 +250,16 @@ class Session(Peer, Connection):
         if key in self.calls:  # A caller that repeats an id still gets each of its responses.
             key = self._repeats = self._repeats - 1
         refusal = self.allowance.enter(request)
+        if self.key is not None:
+            try:
+                self.server.tokens.keys.admit(self.key, request)
+            except KeyRefused as refused:
+                refusal = refused.response()
         if self._at_computer and (client := message.client):
             request.client = client_behind(self.number, client)
             if not self.shared:
                 self.share()
-        call = self.calls[key] = _Call(self, key, frame_id, client, request.size)
+        call = self.calls[key] = _Call(self, key, frame_id, client, request.size, self.allowance)
         if message.stream and key == frame_id:
             request.outlet = call
         if refusal:
