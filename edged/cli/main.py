@@ -34,6 +34,7 @@ GROUPS = {
             "rollback": "go back to a lambda's earlier version",
             "remove": "stop serving a deployed lambda",
             "keys": "create, list and revoke the keys with which applications call",
+            "secrets": "set, list and remove the secrets that deployed lambdas name",
         },
     ),
     "call": (

@@ -2,18 +2,26 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from edged.deployment.manifest import MAX_VALUE, named_secrets
 from edged.errors import EdgedError
 from edged.files.settings import Section
 from edged.files.text import read_text
 
-MAX_VALUE = 100_000  # Bytes. Linux takes no more than 128 KiB in one variable.
 HIDDEN = "[secret]"
 
 _SHORTEST_SECRET = 4  # Hiding "1" everywhere would ruin a log, and give the value away.
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.]*")
+
+
+@dataclass(frozen=True, slots=True)
+class Secret:
+    """The value of one that the controller has delivered."""
+
+    value: str = field(repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +30,7 @@ class Environment:
 
     values: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     secrets: tuple[str, ...] = field(default=(), repr=False)
+    verbatim: frozenset[str] = frozenset()  # Variables in which {port} is no placeholder.
 
     def variables(self) -> dict[str, str]:
         """The daemon's own, without its tokens, and then the table's."""
@@ -33,7 +42,7 @@ class Environment:
         return inherited | dict(self.values)
 
     def redact(self, text: str) -> str:
-        """What a lambda printed or raised, without the values that came from files."""
+        """What a lambda printed or raised, without the values of files and secrets."""
         for secret in self.secrets:
             text = text.replace(secret, HIDDEN)
         return text
@@ -43,21 +52,22 @@ class Environment:
 class Env:
     """As it is written. Its files need to exist only on the computer that runs the lambda."""
 
-    entries: tuple[tuple[str, str | Path], ...] = field(default=(), repr=False)
+    entries: tuple[tuple[str, str | Path | Secret], ...] = field(default=(), repr=False)
 
     def read(self) -> Environment:
         """Raises EdgedError, which never holds a value."""
         values, secrets = [], set[str]()
         for name, value in self.entries:
-            if isinstance(value, Path):
-                value = _read(name, value)
+            if not isinstance(value, str):
+                value = value.value if isinstance(value, Secret) else _read(name, value)
                 # Logs take a line at a time, and a traceback shows a value as its repr.
                 for line in map(str.strip, value.splitlines()):
                     if len(line) >= _SHORTEST_SECRET:
                         secrets |= {line, repr(line)[1:-1]}
             values.append((name, value))
         longest_first = sorted(secrets, key=lambda secret: (-len(secret), secret))
-        return Environment(tuple(values), tuple(longest_first))
+        verbatim = frozenset(name for name, value in self.entries if isinstance(value, Secret))
+        return Environment(tuple(values), tuple(longest_first), verbatim)
 
 
 def parse_env(parent: Section) -> Env:
@@ -70,14 +80,30 @@ def parse_env(parent: Section) -> Env:
     return Env(tuple((name, _entry(section, name)) for name in sorted(section)))
 
 
-def _entry(section: Section, name: str) -> str | Path:
+def with_secrets(table: Section, values: Mapping[str, str]) -> Section:
+    """A deployed lambda's table, with each secret's value in place of its name."""
+    if not (named := named_secrets(table)):
+        return table
+    if missing := set(named.values()) - values.keys():
+        raise table.error(f"the controller has not delivered the secret {min(missing)}", "env")
+    env = table.table["env"] | {variable: Secret(values[name]) for variable, name in named.items()}
+    return Section({**table.table, "env": env}, table.file, table.path)
+
+
+def _entry(section: Section, name: str) -> str | Path | Secret:
     value = section.table[name]
+    if isinstance(value, Secret):
+        return value
     if isinstance(value, dict):
-        return section.section(name).allow("file").file_path("file")
+        source = section.section(name).allow("file", "secret")
+        source.refuse('only a deployed lambda gets secrets, so write { file = "PATH" }', "secret")
+        return source.file_path("file")
     if isinstance(value, int):
         return str(value).lower()
     if not isinstance(value, str):
-        raise section.error('expected text in quotes, or { file = "PATH" }', name)
+        raise section.error(
+            'expected text in quotes, { secret = "NAME" } or { file = "PATH" }', name
+        )
     if "\0" in value or len(value.encode()) > MAX_VALUE:
         raise section.error(f"a value has no zero byte, and at most {MAX_VALUE:,} bytes", name)
     return value

@@ -74,6 +74,7 @@ class DeployApi:
             raise EdgedError("a computer needs a printable name")
         capacity = Capacity(enlist.memory, frozenset(enlist.labels))
         host = Target(enlist.name, capacity, enlist.guarded, self._channels[session])
+        host.takes_secrets = session.takes_operations
         if session in self._hosts and self._hosts[session].name != host.name:
             raise EdgedError("a connection speaks for one daemon only")
         self._hosts[session] = self._deployer.hosts[host.name] = host
@@ -81,6 +82,7 @@ class DeployApi:
             del self._deployer.hosts[host.name]
         if host.guarded and not (self._tokens.required or self._tokens.deploy):
             return pb.Answer()  # Anyone may have deployed what we have.
+        self._deployer.secrets.deliver([host])
         return pb.Answer(lambdas=self._deployer.store.lambdas.values())
 
     def _check_right(self, session: Session, needed: Right = Right.DEPLOY) -> None:

@@ -12,6 +12,7 @@ from edged.calls import quoted
 from edged.controller.placement_sync import REJOIN_TIME
 from edged.controller.registry import Registry
 from edged.controller.rollout import Rollout, Target, check_hosts
+from edged.controller.secrets import Secrets
 from edged.controller.store import Sizes, Store
 from edged.daemon.base import Daemon
 from edged.deployment.blobs import SHOWN
@@ -46,7 +47,10 @@ class Deployer:
         self._daemon = daemon
         self._tell_dispatchers = tell_dispatchers
         self._changing = Locks()
+        self._rollouts: set[Rollout] = set()
         self._rejoined = self._restarted = False
+        self.secrets = Secrets(store, registry, self.hosts, self._changing, self._coming)
+        self.secrets.add_operations(daemon.operations)
 
     def start(self) -> None:
         self._finishing = Deferred.fromCoroutine(self._finish_earlier_changes())
@@ -80,7 +84,7 @@ class Deployer:
                         if current.version in ("", upload.version):
                             history.pop()
                         rollout.add(_deployed(name, upload.version, listed[name], history))
-                    await rollout.prepare(upload.cold)
+                    await self._prepare(rollout, upload.cold)
                     await self._finish(rollout, blobs, report, "deploy", actor)
         finally:
             with suppress(OSError):
@@ -99,7 +103,7 @@ class Deployer:
             with self.store.holding(version) as blobs:
                 listed = (await self.store.inspect(version)).lambdas
                 rollout.add(_deployed(name, version, listed[name], history))
-                await rollout.prepare()
+                await self._prepare(rollout)
                 await self._finish(rollout, blobs, report, "rollback", actor)
         return pb.Answer(lambdas=rollout.lambdas)
 
@@ -166,11 +170,23 @@ class Deployer:
     async def _change(self, names: Iterable[str], report: Report) -> AsyncIterator[Rollout]:
         async with self._changing.hold(names, lambda: report("Waiting for another change to end")):
             rollout = Rollout(self.store, self._registry, self.hosts, report)
+            self._rollouts.add(rollout)
             try:
                 yield rollout
             except BaseException:
                 rollout.forget()
                 raise
+            finally:
+                self._rollouts.remove(rollout)
+                self.secrets.deliver(self.hosts.values())  # Some may no longer be needed.
+
+    def _coming(self) -> list[pb.Deployed]:
+        return [deployed for rollout in self._rollouts for deployed in rollout.lambdas]
+
+    async def _prepare(self, rollout: Rollout, cold: bool = False) -> None:
+        self.secrets.check(rollout.lambdas)
+        self.secrets.deliver(self.hosts.values())
+        await rollout.prepare(cold)
 
     async def _finish(
         self, rollout: Rollout, blobs: Sizes, report: Report, event: str, actor: str
@@ -245,4 +261,5 @@ def _deployed(name: str, version: str, listed: Entry, earlier: Iterable[str]) ->
         warm=terms.warm,
         footprint=terms.footprint,
         start_up=terms.start_up,
+        secrets=listed.secrets,
     )

@@ -29,8 +29,12 @@ class Target:
     capacity: Capacity
     guarded: bool
     channel: ControlChannel = field(repr=False)
+    takes_secrets: bool = True
+    secrets: dict[str, str] | None = field(default=None, repr=False)  # As last sent.
 
     def problem(self, deployed: pb.Deployed) -> str:
+        if deployed.secrets and not self.takes_secrets:
+            return "it names a secret, which this computer's release cannot take"
         return terms_of(deployed).problem(self.capacity)
 
 

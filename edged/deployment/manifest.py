@@ -11,12 +11,14 @@ from edged.placement.settings import Terms, split_terms
 
 MANIFEST = "edged.toml"
 MAX_NAME_LENGTH = 128
+MAX_VALUE = 100_000  # Bytes of a variable. Linux takes no more than 128 KiB in one.
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
     terms: Terms
     settings: Section  # As in a computer's own file.
+    secrets: tuple[str, ...]  # The names of those in its `env`.
 
 
 def read_manifest(top: Section) -> dict[str, Entry]:
@@ -26,7 +28,23 @@ def read_manifest(top: Section) -> dict[str, Entry]:
     tables = lambda_tables(top.allow("lambdas", "include"))
     for table in tables.values():
         table.refuse("it belongs at the top of the file, above the first table", "include")
-    return {name: Entry(*split_terms(table)) for name, table in tables.items()}
+    return {name: Entry(*split_terms(table), _secrets_in(table)) for name, table in tables.items()}
+
+
+def named_secrets(table: Section) -> dict[str, str]:
+    """The secret's name for each variable of a lambda that is written as { secret = "NAME" }."""
+    if not isinstance(table.table.get("env"), dict):  # A computer says what is wrong with it.
+        return {}
+    env = table.section("env")
+    return {
+        variable: env.section(variable).allow("secret").get("secret", as_label)
+        for variable, value in env.table.items()
+        if isinstance(value, dict) and "secret" in value
+    }
+
+
+def _secrets_in(table: Section) -> tuple[str, ...]:
+    return tuple(sorted(set(named_secrets(table).values())))
 
 
 def read_include(top: Section) -> list[str]:

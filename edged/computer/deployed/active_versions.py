@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from twisted.internet.defer import Deferred
@@ -25,6 +25,7 @@ MEMORY_WAIT = 30  # Seconds for which a deploy waits for calls that hold the mem
 class Item:
     version: str
     pool: InstancePool
+    secrets: dict[str, str] = field(repr=False)  # The values that its instances get.
 
     def matches(self, deployed: pb.Deployed) -> bool:
         return (self.version, self.pool.offer.revision) == (deployed.version, deployed.revision)
@@ -59,7 +60,7 @@ class ActiveVersions:
         pool = self._manager.add(self.specs.make(deployed, version, read))
         pool.on_change = partial(self._computer.refresh, deployed.name)
         self._items[version.digest] += 1
-        return Item(version.digest, pool)
+        return Item(version.digest, pool, self.specs.secrets.pick(deployed.secrets))
 
     async def warm_up(self, pool: InstancePool, report: Report) -> str:
         """Start a version, and say so if it waits for memory. Returns why it failed, or nothing."""

@@ -16,6 +16,7 @@ from edged.deployment.tasks import abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.control import Report, cause_of
+from edged.net.wire.operations import Invocation, Json
 from edged.system.backoff import Backoff
 
 FIRST_RETRY, LONGEST_RETRY = 2.0, 300.0
@@ -44,6 +45,8 @@ class Reconciler:
         self._loading: dict[str, Deferred[None]] = {}  # By version.
         self._loads = DeferredSemaphore(_LOADS_AT_ONCE)
         self._saving = DeferredLock()
+        self._restarting = DeferredLock()
+        self._secrets = active.specs.secrets
         self._settling: Deferred[None] | None = None
         self._unsettled = self._stopped = False
 
@@ -51,8 +54,9 @@ class Reconciler:
         """Serve what is on disk, which needs no controller."""
         try:
             await deferToThread(self._disk.claim)
+            await deferToThread(self._secrets.load)
             saved = await deferToThread(self._disk.load, CATALOGUE, pb.Catalogue())
-        except EdgedError as error:  # The controller will say it all again.
+        except (EdgedError, OSError) as error:  # The controller will say it all again.
             log.warn("{error}", error=str(error))
             return
         self.wanted = {deployed.name: deployed for deployed in saved.lambdas}
@@ -75,6 +79,50 @@ class Reconciler:
 
     async def save(self) -> None:
         await uninterrupted(self._save())
+
+    async def replace_secrets(self, invocation: Invocation) -> Json:
+        """Ends once the lambdas whose values have changed are served by new instances."""
+        self._secrets.receive(invocation.arguments.table["values"])
+        self.review()  # A version may have been waiting for one.
+        await uninterrupted(self._apply_secrets(invocation.report))
+        return {}
+
+    async def _apply_secrets(self, report: Report) -> None:
+        try:
+            await self._save_secrets()
+        finally:  # A full disk must not keep an old value in use.
+            async with self._restarting:
+                causes = [await self._restart(name, report) for name in list(self.active.serving)]
+        if any(causes):
+            raise EdgedError("\n".join(filter(None, causes)))
+
+    async def _restart(self, name: str, report: Report) -> str:
+        """As in a deploy, the old instances serve until a new one is ready. Returns a fault."""
+        active, old, deployed = self.active, self.active.serving.get(name), self.wanted.get(name)
+        if not (old and deployed) or old.secrets == self._secrets.pick(deployed.secrets):
+            return ""
+        try:
+            version = await self.cache.get(deployed.version, report)
+            read = await active.specs.read(version, [name])
+        except (EdgedError, OSError) as error:
+            cause = cause_of(error)
+        else:
+            new = active.add(deployed, version, read[name])
+            cause = await active.warm_up(new.pool, report) if old.pool.warm else ""
+            if cause or self._stopped or active.serving.get(name) is not old:
+                active.retire(new)
+            else:
+                active.serve(name, new)
+                self._announce()
+            cause = version.shorten(cause).partition("\n")[0]
+        if cause:
+            cause = f"{name} keeps the old value, as it cannot start with the new one: {cause}"
+            log.warn("{cause}", cause=cause)
+        return cause
+
+    async def _save_secrets(self) -> None:
+        usable = (d for d in self.wanted.values() if d.secrets and not self.active.problem(d))
+        await self._secrets.save(name for deployed in usable for name in deployed.secrets)
 
     async def delete_data(self, lambdas: Iterable[pb.Deployed], report: Report) -> None:
         """Of those that were removed with it, once their processes can no longer write there."""
@@ -156,6 +204,7 @@ class Reconciler:
             await deferToThread(self._disk.claim)
             catalogue = pb.Catalogue(lambdas=self.wanted.values())
             await deferToThread(self._disk.save, CATALOGUE, catalogue)
+            await self._save_secrets()
 
     async def _settle(self) -> None:
         while self._unsettled:

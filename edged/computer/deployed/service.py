@@ -15,6 +15,7 @@ from edged.computer.deployed.data import DataFolders
 from edged.computer.deployed.log_file import LogFile
 from edged.computer.deployed.placement_sync import ComputerSync
 from edged.computer.deployed.reconciler import Reconciler
+from edged.computer.deployed.secrets import SecretCache
 from edged.computer.deployed.specs import SpecBuilder
 from edged.computer.instances.manager import InstanceManager
 from edged.computer.instances.monitor import Sizes
@@ -48,10 +49,13 @@ class Deployments(Observer):
         self._daemon = daemon
         self._uplink = uplink
         disk = Disk(_folder(daemon))
-        specs = SpecBuilder(lambdas, DataFolders(disk), daemon.reactor, daemon.clock)
+        specs = SpecBuilder(
+            lambdas, DataFolders(disk), SecretCache(disk), daemon.reactor, daemon.clock
+        )
         self._log_file = LogFile(specs.logs, disk, daemon.clock)
         active = ActiveVersions(computer, self.manager, specs)
         self._reconciler = Reconciler(active, disk, daemon.reactor, announce)
+        daemon.operations.add("secrets.replace", self._reconciler.replace_secrets)
         self._agent: DeployAgent | None = None
         self._started = self._cut_off = False
         self._sync = ComputerSync(daemon.server)

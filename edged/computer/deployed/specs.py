@@ -13,7 +13,9 @@ from twisted.internet.threads import deferToThread
 from edged.computer.config import EchoLambda, RealLambda, SimulatedLambda, parse_lambda
 from edged.computer.deployed.data import DATA_VARIABLE, DataFolders
 from edged.computer.deployed.logs import LambdaLogs
+from edged.computer.deployed.secrets import SecretCache
 from edged.computer.deployed.version_cache import Version
+from edged.computer.env import with_secrets
 from edged.computer.instances.spec import InstanceSpec
 from edged.computer.instances.virtual import virtual_spec
 from edged.computer.lambdas import Lambdas
@@ -29,21 +31,34 @@ Read = Snapshot | SimulatedLambda | EchoLambda
 
 
 class SpecBuilder:
-    def __init__(self, lambdas: Lambdas, data: DataFolders, reactor: Any, clock: Clock) -> None:
+    def __init__(
+        self, lambdas: Lambdas, data: DataFolders, secrets: SecretCache, reactor: Any, clock: Clock
+    ) -> None:
         self.logs = LambdaLogs(clock)
         self.data = data
+        self.secrets = secrets
         self._lambdas = lambdas
         self._reactor = reactor
         self._clock = clock
 
     async def read(self, version: Version, names: Iterable[str]) -> dict[str, Read]:
-        """The lambdas' settings, with the files of this computer that they name."""
+        """The lambdas' settings, with the secrets and the files of this computer that they name."""
+        names = list(names)
+        while True:
+            secrets = self.secrets.values
+            read = await self._read(version, names, secrets)
+            if secrets == self.secrets.values:
+                return read
+
+    async def _read(
+        self, version: Version, names: list[str], secrets: dict[str, str]
+    ) -> dict[str, Read]:
         processor = self._lambdas.processor
 
         def read_one(name: str) -> Read:
             with suppress(OSError):  # A full disk must not keep it from serving.
                 self.data.path(name).mkdir(parents=True, exist_ok=True)
-            section = version.lambdas[name].settings
+            section = with_secrets(version.lambdas[name].settings, secrets)
             settings = parse_lambda(section, processor.config if processor else None)
             try:
                 return (
@@ -61,7 +76,7 @@ class SpecBuilder:
         """`deployed` has what a trial found out, if there has been one."""
         name, terms = deployed.name, version.lambdas[deployed.name].terms
         if isinstance(read, Snapshot):
-            refresh = partial(take_snapshot, read.settings, copy=False)  # A secret may change.
+            refresh = partial(take_snapshot, read.settings, copy=False)  # A file may change.
             context = self._context(name, version)
             spec = real_spec(name, read, context, self._reactor, self._clock, refresh)
             if spec.capacity and deployed.overlap * spec.most > spec.capacity.slots:

@@ -71,7 +71,7 @@ class CommandServer(UrlServer):
         variables = (
             {"PYTHONUNBUFFERED": "1"} | context.environment(environment) | {"PORT": str(port)}
         )
-        variables |= {name: filled(value) for name, value in environment.values}
+        variables |= {n: filled(v) for n, v in environment.values if n not in environment.verbatim}
         programs = os.path.dirname(context.python or sys.executable)
         variables["PATH"] = os.pathsep.join([programs, variables.get("PATH", os.defpath)])
         folder = str(context.folder or self._command.folder)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from twisted.logger import Logger
 
-from edged.computer.env import MAX_VALUE, Environment
+from edged.computer.env import Environment
 from edged.computer.workers.messages import MAX_CAUSE
+from edged.deployment.manifest import MAX_VALUE
 from edged.system.clock import Clock
 
 LINES = 1000

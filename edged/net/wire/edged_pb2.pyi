@@ -403,7 +403,7 @@ class Enlist(_message.Message):
     def __init__(self, name: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., memory: _Optional[int] = ..., guarded: _Optional[bool] = ...) -> None: ...
 
 class Deployed(_message.Message):
-    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
+    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "secrets", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
     class TroublesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -437,6 +437,7 @@ class Deployed(_message.Message):
     OVERLAP_FIELD_NUMBER: _ClassVar[int]
     COLD_FIELD_NUMBER: _ClassVar[int]
     DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
+    SECRETS_FIELD_NUMBER: _ClassVar[int]
     SERVED_ON_FIELD_NUMBER: _ClassVar[int]
     WARM_ON_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
@@ -454,12 +455,13 @@ class Deployed(_message.Message):
     overlap: int
     cold: bool
     delete_data: bool
+    secrets: _containers.RepeatedScalarFieldContainer[str]
     served_on: _containers.RepeatedScalarFieldContainer[str]
     warm_on: _containers.RepeatedScalarFieldContainer[str]
     troubles: _containers.ScalarMap[str, str]
     restarts: _containers.ScalarMap[str, int]
     last_restarts: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., secrets: _Optional[_Iterable[str]] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Catalogue(_message.Message):
     __slots__ = ("lambdas", "versions")
