@@ -140,6 +140,16 @@ class Environments(unittest.TestCase):
         nested = {"requirements.txt": "-r in/a.txt", "in/a.txt": f"-i {self.private}\ntiny"}
         self.assertEqual(await self.installed(nested), "tiny-0.5")
 
+    async def test_the_machines_constraints_hold_beside_hashes(self):
+        wheel = self.root / "public/tiny/tiny-1.0-py3-none-any.whl"
+        hashed = f"tiny==1.0 --hash=sha256:{hashlib.sha256(wheel.read_bytes()).hexdigest()}"
+        os.environ["PIP_CONSTRAINT"] = str(self.root / "limits.txt")
+        write(self.root, {"limits.txt": "tiny<2\nunused<3"})
+        self.assertEqual(await self.installed({"requirements.txt": hashed}), "tiny-1.0")
+        await self.refused({"requirements.txt": f"{hashed}\nother==1.0"}, "must have a hash")
+        write(self.root, {"limits.txt": "tiny>1"})
+        await self.refused({"requirements.txt": hashed}, "tiny>1")
+
     async def test_a_projects_own_package_is_installed_with_its_scripts(self):
         code = {"backend.py": BACKEND, "app.py": "import tiny\ndef main(): print(tiny.VERSION)"}
         files = project("tiny<2", more=f'scripts = {{ serve = "app:main" }}\n{BUILT}') | code
@@ -169,4 +179,4 @@ class Environments(unittest.TestCase):
         self.assertEqual(python.resolve(), Path(sys.executable).resolve())
         for wanted in (">=3.99", "<3.9"):
             files = project(more=f'requires-python = "{wanted}"') | {"requirements.txt": "tiny"}
-            await self.refused(files, f"no environment can be made with Python {wanted},>=3.9")
+            await self.refused(files, f"no environment can be made with Python {wanted}: put one")

@@ -50,8 +50,12 @@ async def install(
             await uv("", *venv, f"--python={python}")
             break
     else:
-        await uv(f"no environment can be made with Python {last}", *venv, f"--python={last}")
+        cause = f"no environment can be made with Python {wants.python or last}"
+        if last != sys.executable:
+            cause += f": put one that is {_OLDEST_PYTHON} or later on the daemon's PATH"
+        await uv(cause, *venv, f"--python={last}")
     into = f"--python={target}/bin/python", "--compile-bytecode"
+    unhashed = [flag for flag in flags if flag != "--require-hashes"]
     cause = f"{wants.file} cannot be installed"
     if wants.file == LOCK:
         sync = "sync", "--locked", "--no-default-groups", "--no-install-project"
@@ -59,12 +63,15 @@ async def install(
         await uv(cause, *sync, *into, UV_PROJECT_ENVIRONMENT=str(target))
     elif wants.file:
         files = [f"{flag}{target}/{flag}.txt" for flag in wants.texts] or ["-r", wants.file]
+        if "--require-hashes" in wants.flags and variables.get("UV_CONSTRAINT"):
+            # With hashes, uv refuses a constraint that is a range, so they are checked apart.
+            await uv(cause, "pip", "install", "--dry-run", *into, *unhashed, *files)
+            del variables["UV_CONSTRAINT"]
         await uv(cause, "pip", "install", *into, *flags, *files)
     if wants.is_package:
         cause = f"the package of {PROJECT} cannot be installed"
-        own = [flag for flag in flags if flag != "--require-hashes"]
         try:  # Editable, so that it finds the files beside it. A version has no git history.
-            await uv(cause, "pip", "install", *into, *own, "--no-deps", "-e.", **_NO_HISTORY)
+            await uv(cause, "pip", "install", *into, *unhashed, "--no-deps", "-e.", **_NO_HISTORY)
         except EdgedError as error:
             if wants.has_scripts:
                 raise
