@@ -139,13 +139,31 @@ def _exit_as(status: int) -> None:
     os._exit(status)
 
 
+def _first_line(script: str) -> bytes:
+    if not (os.path.isfile(script) and os.access(script, os.R_OK)):
+        return b""
+    with open(script, "rb") as file:
+        return file.readline(1024)
+
+
 def _is_from_windows(script: str) -> bool:
     """Linux and the shells take such a script's extra bytes for part of a name."""
-    if not (os.path.isfile(script) and os.access(script, os.R_OK)):
-        return False
-    with open(script, "rb") as file:
-        line = file.readline(1024)
+    line = _first_line(script)
     return line.startswith((b"\xef\xbb\xbf", b"\xff\xfe")) or line.endswith(b"\r\n")
+
+
+def _advice(program: str, error: OSError) -> str:
+    """Linux blames a script for what is wrong with its interpreter."""
+    line = _first_line(program)
+    if isinstance(error, PermissionError):
+        return "; it may need `chmod +x`"
+    if not line or _is_from_windows(program):
+        return ""
+    if line.startswith(b"#!"):
+        return f"; its first line names {os.fsdecode(line[2:].strip())!r}, which cannot run here"
+    if line.startswith(b"\x7fELF"):
+        return "; it may be built for another kind of machine"
+    return "; a script needs a first line such as #!/bin/sh"
 
 
 def _run(daemon: str, folder: str, *arguments: str) -> None:
@@ -160,7 +178,7 @@ def _run(daemon: str, folder: str, *arguments: str) -> None:
                 print(f"{script} was saved on Windows: {advice}", file=sys.stderr, flush=True)
         os.execvp(arguments[0], arguments)
     except OSError as error:
-        advice = "; it may need `chmod +x`" if isinstance(error, PermissionError) else ""
+        advice = _advice(arguments[0], error)
         print(f"cannot run {arguments[0]} in {folder}: {error.strerror}{advice}", file=sys.stderr)
         sys.exit(_CANNOT_RUN)
 

@@ -127,3 +127,17 @@ class Faults(FleetTestCase):
         self.assertIn("late does not serve f", self.edged("list"))
         self.deploy(saying("one"))
         self.assertEqual(self.answer(at=late), "one")
+
+    def test_the_list_and_a_failed_deploy_name_their_causes(self):
+        self.start_fleet()
+        gone = self.folder / "gone"
+        code = f"import os\nassert not os.path.exists('{gone}')\ndef f(data): os._exit(1)"
+        manifest = '[lambdas.f]\nkind = "python"\ncallable = "app:f"'
+        files = {"edged.toml": manifest, "app.py": code}
+        errors = self.refused("deploy", self.app(files | {"pyproject.toml": "```"}))
+        self.assertIn("on c1: pyproject.toml: not valid TOML", errors)
+        self.deploy(files)
+        self.assertEqual(self.listed()["f"]["troubles"], {})
+        gone.touch()
+        wait_until(lambda: self.answer() == "UNAVAILABLE", "a start to fail")
+        self.assertIn("c1 does not serve f: f cannot start", self.edged("list"))

@@ -57,3 +57,15 @@ class Shadowing(TestCase):
             ran = subprocess.run(process_tree.command(words, script.parent), capture_output=True)
             self.assertNotEqual(ran.returncode, 0)
             self.assertEqual(b"run.sh was saved on Windows" in ran.stderr, named, text)
+
+    def test_a_program_that_linux_cannot_run_is_told_why(self):
+        script = scratch_folder(self) / "run"
+        script.touch(0o755)
+        for text, cause in (
+            (b"#!/home/me/.venv/bin/python\n", b"names '/home/me/.venv/bin/python', which cannot"),
+            (b"true\n", b"needs a first line"),
+            (b"\x7fELF" + bytes(60), b"another kind of machine"),
+        ):
+            script.write_bytes(text)
+            command = process_tree.command(["./run"], script.parent)
+            self.assertIn(cause, subprocess.run(command, capture_output=True).stderr)

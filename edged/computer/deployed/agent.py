@@ -11,6 +11,7 @@ from edged.computer.deployed.active_versions import Item
 from edged.computer.deployed.reconciler import Reconciler
 from edged.computer.deployed.specs import Read
 from edged.computer.deployed.version_cache import Version
+from edged.computer.instances.pool import STARTING, STOPPED
 from edged.deployment.tasks import abandon, together
 from edged.errors import EdgedError
 from edged.files.units import size_text
@@ -160,6 +161,8 @@ class DeployAgent:
         held = pb.Deployed(name=deployed.name, version=deployed.version)
         if item := self._active.serving.get(deployed.name):
             held.served_on.append(self._name)
+            if item.pool.problem not in ("", STARTING, STOPPED) and not item.pool.warm:
+                held.troubles[self._name] = item.pool.problem
             held.warm_on.extend([self._name] if item.pool.warm else [])
             if item.pool.restarts:
                 held.restarts[self._name] = item.pool.restarts

@@ -111,7 +111,10 @@ class VersionCache:
 
     def _read(self, digest: str) -> Version:
         folder = self._versions / digest
-        wants = self._wants(digest)
+        try:
+            wants = self._wants(digest)
+        except EdgedError as error:
+            raise EdgedError(str(error).replace(f"{folder}/", "")) from None
         lambdas = read_manifest(load_toml(folder / MANIFEST))
         has_src = (folder / "pyproject.toml").exists() and (folder / "src").is_dir()
         return Version(digest, folder, lambdas, wants, self._environments / wants.key, has_src)
