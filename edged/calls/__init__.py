@@ -70,7 +70,7 @@ class Outlet(Protocol):
     """Where a caller takes a stream. `edged.calls.streams` has the rules."""
 
     def open(self, head: "Response", source: Source) -> None:
-        """Called once, before the first piece, and never before `handle` has returned."""
+        """Called once, before the first chunk, and never before `handle` has returned."""
 
     def write(self, chunk: Buffer) -> None: ...
 

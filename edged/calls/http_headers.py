@@ -1,4 +1,4 @@
-"""The heads of HTTP messages, as calls carry them: whole header lines, in order and as written."""
+"""HTTP headers, as calls carry them: whole lines, in order and as written."""
 
 import re
 from collections.abc import Collection, Iterable

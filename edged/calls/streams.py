@@ -1,7 +1,7 @@
-"""Outputs that travel in pieces, as they are made.
+"""Outputs that travel in chunks, as they are made.
 
 A caller that takes a stream puts an `Outlet` in its request. The call still ends with one response:
-OK, whose output is the last piece, or a failure, which breaks the stream. Credit runs from end to
+OK, whose output is the last chunk, or a failure, which breaks the stream. Credit runs from end to
 end, so no hop between holds a stream's bytes and none must pause a connection for one of them.
 """
 
@@ -18,7 +18,7 @@ _LONGEST_SILENCE = 1.0  # Of a reader that is reading, so that slow is not taken
 
 
 class Output:
-    """The making end of a call's output. It gathers the pieces for a caller that takes no stream.
+    """The making end of a call's output. It gathers the chunks for a caller that takes no stream.
 
     `pause` is told when the maker must stop, and when it may go on.
     """

@@ -71,20 +71,20 @@ class ReloadPort(Factory):
 class _Asker(Protocol):
     transport: Any
 
-    def __init__(self, door: ReloadPort) -> None:
-        self._door = door
+    def __init__(self, port: ReloadPort) -> None:
+        self._port = port
         self._asked = False
 
     def connectionMade(self) -> None:
-        self._door.askers += 1
+        self._port.askers += 1
 
     def connectionLost(self, reason: Any = None) -> None:
-        self._door.askers -= 1
+        self._port.askers -= 1
 
     def dataReceived(self, data: bytes) -> None:
         if not self._asked:
             self._asked = True
-            self._door.reload(data[:1] == ALL).addCallback(self._answer)
+            self._port.reload(data[:1] == ALL).addCallback(self._answer)
 
     def _answer(self, refusal: str) -> None:
         line = " ".join((refusal or DONE).splitlines())

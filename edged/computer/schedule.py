@@ -56,7 +56,7 @@ class Schedule(Generic[T]):
         self._waiting[task.container][task] = None
         self._admit()
 
-    def withdraw(self, task: Task[T]) -> None:
+    def cancel(self, task: Task[T]) -> None:
         self._dequeue(task)
         self._admit()
 

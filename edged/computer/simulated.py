@@ -51,11 +51,11 @@ class Processor:
         self._schedule.add(task)
         self._settle(ended)
 
-    def withdraw(self, task: Task[Job | None]) -> None:
+    def cancel(self, task: Task[Job | None]) -> None:
         # Short of the next completion, which could start this very task.
         before_next = math.nextafter(self._schedule.next_completion(), -math.inf)
         self._schedule.advance(min(self._clock.seconds(), before_next))
-        self._schedule.withdraw(task)
+        self._schedule.cancel(task)
         self._settle([])
 
     def predict(self, task: Task[Job | None]) -> float:
@@ -131,7 +131,7 @@ class SimulatedRunner(Runner):
 
     def dequeue(self, job: Job) -> None:
         assert isinstance(job.task, Task)
-        self._processor.withdraw(job.task)
+        self._processor.cancel(job.task)
 
     def predict(self, size: int) -> float:
         task = self.task(size)

@@ -1,4 +1,4 @@
-"""A dispatcher's round trips to computers, from its answers and from a slow survey."""
+"""A dispatcher's round trips to computers, from its answers and from occasional probes."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ from edged.policies.base import Computer
 from edged.system.clock import Clock
 
 NEGLIGIBLE = 0.005  # Differences below this are taken for noise.
-SURVEY_INTERVAL = 60.0  # Or a second for each computer, if that is longer.
+PROBE_INTERVAL = 60.0  # Or a second for each computer, if that is longer.
 PROBES_AT_ONCE = 4
 SMALL_FLEET = 32
 _PROBES = 3  # In a row. The first may have to connect, and any may meet a queue.
@@ -26,14 +26,14 @@ class Distances:
         self._told: dict[str, float] = {}
         self._touched: dict[str, None] = {}
         self._asked: set[str] = set()
-        self._unsurveyed: deque[str] = deque()
-        self._surveyed_at = clock.seconds()
+        self._unprobed: deque[str] = deque()
+        self._probed_at = clock.seconds()
 
     def to(self, computer: str) -> float:
         return self.known.get(computer, self._farthest)
 
     def observe(self, computer: str, round_trip: float) -> None:
-        """A queue or a long input only lengthens a round trip, so only a survey raises one."""
+        """A queue or a long input only lengthens a round trip, so only a probe raises one."""
         if round_trip < self.known.get(computer, math.inf):
             self.known[computer] = round_trip
             self._touched[computer] = None
@@ -42,21 +42,21 @@ class Distances:
         """In a small fleet a distance is measured before the first call needs it."""
         if computer not in self.known and len(self._computers) <= SMALL_FLEET:
             self._ask(computer)
-        elif is_new and len(self._unsurveyed) < len(self._computers):
-            self._unsurveyed.append(computer)
+        elif is_new and len(self._unprobed) < len(self._computers):
+            self._unprobed.append(computer)
 
     def forget(self, computer: str) -> None:
         self.known.pop(computer, None)
         self._told.pop(computer, None)
 
-    def survey(self, now: float) -> None:
+    def probe(self, now: float) -> None:
         """Ask a few more computers. It is called only while deployed lambdas are in use."""
-        interval = max(SURVEY_INTERVAL, len(self._computers))
-        if not self._unsurveyed and now >= self._surveyed_at + interval:
-            self._unsurveyed.extend(self._computers)
-        for _ in range(min(PROBES_AT_ONCE, len(self._unsurveyed))):
-            self._surveyed_at = now
-            self._ask(self._unsurveyed.popleft())
+        interval = max(PROBE_INTERVAL, len(self._computers))
+        if not self._unprobed and now >= self._probed_at + interval:
+            self._unprobed.extend(self._computers)
+        for _ in range(min(PROBES_AT_ONCE, len(self._unprobed))):
+            self._probed_at = now
+            self._ask(self._unprobed.popleft())
 
     def changes(self) -> dict[str, float]:
         """Those that the controller has yet to hear."""

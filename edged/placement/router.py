@@ -65,7 +65,7 @@ class Router(Policy):
             self._called.append(route)
             if not self._timer.pending:
                 self._timer.set(REPORT_INTERVAL, self._report)
-                self.distances.survey(now)
+                self.distances.probe(now)
         route.calls += 1
         route.called_at = now
         if len(self._computers) == 1 and route.warm:  # There is nothing to decide or to track.

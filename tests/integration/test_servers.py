@@ -148,7 +148,7 @@ class PassingThrough(ServerCase):
         self.deploy(f"[lambdas.s]\n{COMMAND}")
         with urllib.request.urlopen(f"http://{self.front}/") as answer:
             lines = answer.read().decode().splitlines()
-        self.assertEqual(lines[0], "This is the edged dispatcher dispatcher.")
+        self.assertEqual(lines[0], "This is an edged dispatcher, named 'dispatcher'.")
         self.assertEqual(lines[2:4], ["POST /function/s", "GET  /healthz"])
 
     def test_only_429_and_503_move_on(self):

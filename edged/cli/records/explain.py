@@ -61,7 +61,7 @@ def _opening(trace: CallTrace) -> Iterator[str]:
     when = f"{row['time']:.3f} s into {trace.run}"
     if not trace.run:
         when = f"{datetime.fromtimestamp(row['time'], UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
-    size = f"{row['input_size']:,} bytes"
+    size = f"{row['input_size']:,} byte{'s' * (row['input_size'] != 1)}"
     yield f"Call {row['call_id']} of {row['lambda_name']}, with {size}, at {when}"
     for name in {each.dispatch["key_name"] for each in trace.attempts if each.dispatch} - {None}:
         yield f"It was made with the key {name}."

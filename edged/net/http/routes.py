@@ -147,7 +147,7 @@ class Routes:
     def _index(self, key: Key | None) -> str:
         role, names = self._daemon.server.role, sorted(self._daemon.lambda_names())
         names = [name for name in names if key is None or allows(key, name)]
-        lines = [f"This is the edged {role} {self.name}.", ""]
+        lines = [f"This is an edged {role}, named {self.name!r}.", ""]
         if role != "controller":
             lines += [f"POST /function/{quote(name)}" for name in names[:_MAX_LISTED]]
             if len(names) > _MAX_LISTED or not names:

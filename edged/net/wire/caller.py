@@ -50,7 +50,7 @@ class _Ticket:
             return
         chunk = frame.piece
         if self.outlet is None or self.credit is None or not 0 < len(chunk) <= self.credit:
-            raise codec.Malformed("a piece of a stream that was not asked for")
+            raise codec.Malformed("a chunk of a stream that was not asked for")
         self.credit -= len(chunk)
         self.outlet.write(chunk)
 

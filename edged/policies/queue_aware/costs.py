@@ -176,7 +176,7 @@ class Curve:
             reach = OUTLIER * sqrt(variance)
             outlier = (error > reach) - (error < -reach)
             usual_error = outlier * reach if outlier else error
-            # One outlier is noise, and two in a row a change. So is good news after long neglect.
+            # One outlier is noise, and two in a row a change. So is a fast answer after a long gap.
             again = outlier in (self._outlier, speed.outlier)
             speed.outlier = outlier
             if outlier and (again or (outlier < 0 and neglect > MEMORY)):

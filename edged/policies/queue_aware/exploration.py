@@ -46,7 +46,7 @@ class Exploration:
             model.patience = FIRST_PATIENCE
 
     def overlooked(self, models: Sequence[EndpointModel], log_size: float) -> list[EndpointModel]:
-        """Small calls go where the news is old, and large ones where none has been tried."""
+        """Small calls go where the estimate is old, and large ones where none has been tried."""
         calls, small = self._costs.calls, self._costs.is_small(log_size)
         found = []
         if small and calls >= self._small_at:
