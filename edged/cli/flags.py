@@ -4,10 +4,12 @@ import argparse
 import io
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from edged.calls import Code
-from edged.cli.state import running
+from edged.cli.state import STATE
+from edged.client.discovery import default_dispatchers, find_fleet
 from edged.client.settings import (
     DEFAULT_DISPATCHER,
     DISPATCHER_VARIABLE,
@@ -45,18 +47,18 @@ def period(text: str) -> float:
     return seconds
 
 
-def default_controller() -> str:
+def default_controller(state: Path = STATE) -> str:
     given = os.environ.get(CONTROLLER_VARIABLE, "").strip()
-    return given or running("controller") or DEFAULT_CONTROLLER
-
-
-def default_dispatchers() -> list[str]:
-    given = os.environ.get(DISPATCHER_VARIABLE, "").strip()
-    return (given or running("dispatcher") or DEFAULT_DISPATCHER).split(",")
+    return given or str(find_fleet(state).addresses.get("controller", DEFAULT_CONTROLLER))
 
 
 def dispatchers(arguments: argparse.Namespace) -> list[str]:
-    return arguments.dispatcher or default_dispatchers()
+    return vars(arguments).get("dispatcher") or default_dispatchers(arguments.state)
+
+
+def add_state(parser: "argparse._ActionsContainer") -> None:
+    text = "use the fleet of this state folder (default: .edged, or else that of `edged login`)"
+    parser.add_argument("--state", type=Path, default=STATE, metavar="DIR", help=text)
 
 
 def add_access(parser: argparse.ArgumentParser, timeout: float) -> "argparse._ArgumentGroup":
@@ -67,6 +69,7 @@ def add_access(parser: argparse.ArgumentParser, timeout: float) -> "argparse._Ar
     add("--tls-ca", metavar="FILE", help="use TLS, with daemons that this CA has signed")
     add("--tls-cert", metavar="FILE", help="our own certificate, for mutual TLS")
     add("--tls-key", metavar="FILE", help="its key, unless that is in the same file")
+    add_state(group)
     return group
 
 
@@ -89,19 +92,24 @@ def add_calling(parser: argparse.ArgumentParser) -> None:
     add("--client", metavar="NAME", help="our name in those rows (default: HOST/PID)")
 
 
-def access_options(arguments: argparse.Namespace) -> Options:
+def access_options(arguments: argparse.Namespace, address: str) -> Options:
+    """With no TLS flag, the fleet's own credentials serve for its own daemons."""
+    ca, cert = arguments.tls_ca, arguments.tls_cert
+    if not (ca or cert):
+        ca, cert = find_fleet(arguments.state).tls_for(address) or (None, None)
     return Options(
         timeout=arguments.timeout,
         token=read_token(arguments.token_file),
-        tls_ca=arguments.tls_ca,
-        tls_cert=arguments.tls_cert,
+        tls_ca=ca,
+        tls_cert=cert,
         tls_key=arguments.tls_key,
         max_frame=LARGEST_FRAME,  # The daemon's limit is then the only one.
     )
 
 
 def calling_options(arguments: argparse.Namespace) -> Options:
-    options = access_options(arguments) | Options(choose=arguments.choose, db=arguments.db)
+    options = access_options(arguments, dispatchers(arguments)[0])
+    options |= Options(choose=arguments.choose, db=arguments.db)
     if arguments.client is not None:
         options["name"] = arguments.client
     return options
@@ -129,3 +137,7 @@ def safe(text: str) -> str:
 
 def describe_failure(code: Code, message: str, responder: str = "") -> str:
     return safe(f"{code.name}{f' at {responder}' if responder else ''}: {message}")
+
+
+def restarted(count: int, cause: str) -> str:
+    return f"restarted {'once' if count == 1 else f'{count:,} times, last'} because {cause}"

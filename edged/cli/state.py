@@ -1,16 +1,15 @@
 """The state folder of `edged up`, through which other commands find its daemons."""
 
-import json
 import shlex
-from contextlib import suppress
 from pathlib import Path
 
+from edged.client.discovery import LOCK as LOCK
+from edged.client.discovery import RUNNING as RUNNING
+from edged.client.discovery import read_object
 from edged.telemetry.reading import STATE as STATE
 
-LOCK = "up.pid"
 SETTINGS = "edged-up.toml"
 NEW_SETTINGS = f"{SETTINGS}.new"  # It replaces them once the daemons have started with it.
-RUNNING = "up.json"  # The daemons' addresses while they are up, and what a stop waits for.
 DEPLOY_TOKEN = "deploy.token"
 
 
@@ -20,6 +19,4 @@ def down_command(folder: Path) -> str:
 
 def running(key: str, folder: Path = STATE) -> str:
     """What the daemons have written under a key, or nothing."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        return str(json.loads((folder / RUNNING).read_bytes())[key])
-    return ""
+    return str(read_object(folder / RUNNING).get(key, ""))

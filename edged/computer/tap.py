@@ -3,17 +3,20 @@
 import os
 import pwd
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, ClassVar
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
+from edged import __version__
 from edged.calls import Announcement
 from edged.calls.failures import all_failing, listed
 from edged.computer.config import load_config
 from edged.computer.core import Computer
-from edged.computer.deployed.service import Deployments
+from edged.computer.deployed.service import Deployments, state_folder
+from edged.computer.drain import Drain
 from edged.computer.lambdas import Lambdas, Plan, read_plan
 from edged.computer.reloading import ReloadPort, Reloads
 from edged.computer.workers.context import ProcessContext
@@ -28,8 +31,11 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.server import Server
 from edged.system.clock import Cancellable
+from edged.system.cpu import usable_cores
+from edged.system.memory import usable_memory
 
 TRIAL_TIME = 3.0  # A function that takes longer to load does so while the others serve.
+_OVERRIDES = ("memory", "idle", "labels")
 
 
 class Options(DaemonOptions):
@@ -50,11 +56,15 @@ class Options(DaemonOptions):
         ["idle", None, None, "Overrides deployed.idle."],
     ]
 
+    def opt_label(self, label: str) -> None:
+        """Overrides deployed.labels. Repeat it for each."""
+        self["labels"] = [*self.get("labels", ()), label]
+
 
 class ComputerDaemon(Daemon):
     def __init__(self, options: Options, reactor: Any) -> None:
         self._config_path = options["config"] and os.path.abspath(options["config"])
-        self._overrides = {key: options[key] for key in ("memory", "idle") if options[key]}
+        self._overrides = {key: options[key] for key in _OVERRIDES if options.get(key)}
         self._plan = self._read_plan()
         self._takers = _try_out(self._plan, options, reactor)
         super().__init__(options, reactor)
@@ -62,12 +72,15 @@ class ComputerDaemon(Daemon):
             self.node, self.clock, self.recorder, options["timeout"]
         )
         self.server = Server(self.role, self.wire, self.tokens, self.computer, self.status)
-        self._uplink = None
+        self.uplink = None
         if options["controller"]:
-            self._uplink = Uplink(
+            self.uplink = Uplink(
                 self, options["controller"], lambda: pb.Frame(announcement=self._announcement())
             )
-        self._warm = False
+        self.has_started = False
+        marker = Path(f"{state_folder(self)}.drained")
+        self._drain = Drain(self, marker, self._announce, self._configure)
+        self.operations.add("computer.describe", lambda asked: _describe_machine())
         self._reloads = Reloads(self._reload)
         self._offers_stale = False  # Whether an offer has changed since the last announcement.
         self._announcing: Cancellable | None = None
@@ -81,13 +94,13 @@ class ComputerDaemon(Daemon):
     @property
     def problem(self) -> str:
         lambdas, now = self.computer.lambdas, self.clock.seconds()
-        if not self._warm:
+        if not self.has_started:
             own = "the workers are starting"
         elif any(stats.runner.offer.ready for stats in lambdas.values()):
             own = all_failing({name: stats.failures for name, stats in lambdas.items()}, now)
         else:
             own = listed({name: stats.problem(now) for name, stats in lambdas.items()})
-        return super().problem or own
+        return super().problem or ("drained" if self._drain.offers_nothing else own)
 
     def lambda_names(self) -> list[str]:
         return list(self.computer.lambdas)
@@ -101,7 +114,7 @@ class ComputerDaemon(Daemon):
     def begin(self) -> None:
         self.lambdas = Lambdas(self.computer, self.reactor, self.wire)
         self._deployments = Deployments(
-            self, self.computer, self.lambdas, self._uplink, self._announce_changes
+            self, self.computer, self.lambdas, self.uplink, self._announce_changes
         )
         self.computer.why_late = self._why_late
         Deferred.fromCoroutine(self._warm_up())
@@ -124,8 +137,8 @@ class ComputerDaemon(Daemon):
         self.computer.stop()
         await self.lambdas.stop()
         await self._deployments.stop()
-        if self._uplink is not None:
-            self._uplink.link.close()
+        if self.uplink is not None:
+            self.uplink.link.close()
 
     def status(self) -> dict[str, Any]:
         computer = self.computer
@@ -161,10 +174,13 @@ class ComputerDaemon(Daemon):
         return ""
 
     def _announcement(self) -> pb.Announcement:
-        message = codec.announcement_message(
-            Announcement(self.node, self.address, self.computer.offers)
+        is_drained = self._drain.offers_nothing and not self.draining
+        offers = () if is_drained else self.computer.offers
+        message = codec.announcement_message(Announcement(self.node, self.address, offers))
+        message.starting, message.stays = (
+            not self.has_started,
+            self._deployments.stays or is_drained,
         )
-        message.starting, message.stays = not self._warm, self._deployments.stays
         return message
 
     def _offers_changed(self, urgent: bool) -> None:
@@ -179,26 +195,32 @@ class ComputerDaemon(Daemon):
 
     def _sampled(self) -> None:
         self._announce_changes()
-        if self._uplink is not None:
-            self._uplink.report_load(self.computer.load)
+        if self.uplink is not None:
+            self.uplink.report_load(self.computer.load)
 
     def _announce(self) -> None:
         self._offers_stale, self._announcing = False, None
         self.server.announce(self._announcement())
-        if self._uplink is not None:
-            self._uplink.introduce()
+        if self.uplink is not None:
+            self.uplink.introduce()
 
     def _read_plan(self) -> Plan:
         return read_plan(load_config(self._config_path, **self._overrides))
 
+    async def _configure(self) -> None:
+        """A drained computer gives deployed lambdas no memory, so nothing is placed on it."""
+        await self._deployments.configure(
+            None if self._drain.is_idle else self._plan.config.deployed
+        )
+
     async def _warm_up(self) -> None:
         """A cold worker's first call would teach every dispatcher that this computer is slow."""
         await self.lambdas.start(self._plan, self._takers)
-        await self._deployments.configure(self._plan.config.deployed)
-        self._warm = True
+        await self._configure()
+        self.has_started = True
         self._announce()
-        if self._uplink is not None and not self.draining:
-            self._uplink.link.connect()
+        if self.uplink is not None and not self.draining:
+            self.uplink.link.connect()
         self._reloads.open()
 
     async def _reload(self, restart: bool) -> str:
@@ -214,10 +236,14 @@ class ComputerDaemon(Daemon):
             log.failure("kept the old lambdas")
             return "kept the old lambdas; the computer's log has the cause"
         self._plan = plan
-        await self._deployments.configure(plan.config.deployed)
+        await self._configure()
         self._announce()
         log.info("reloaded; offering {names}", names=", ".join(plan.config.lambdas))
         return ""
+
+
+def _describe_machine() -> dict[str, Any]:
+    return {"version": __version__, "cores": usable_cores(), "memory": usable_memory()}
 
 
 def _try_out(plan: Plan, options: Options, reactor: Any) -> set[str]:

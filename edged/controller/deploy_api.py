@@ -10,6 +10,7 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, Right, Tokens
 from edged.net.wire.control import ControlChannel
+from edged.net.wire.identity import HUB
 from edged.net.wire.operations import Operations
 from edged.net.wire.session import Session
 from edged.placement.settings import Capacity
@@ -72,6 +73,8 @@ class DeployApi:
     def _enlist(self, session: Session, enlist: pb.Enlist) -> pb.Answer:
         if not codec.is_name(enlist.name):
             raise EdgedError("a computer needs a printable name")
+        if session.identity and enlist.name != session.identity.name:
+            raise EdgedError("a machine can speak only for itself")
         capacity = Capacity(enlist.memory, frozenset(enlist.labels))
         host = Target(enlist.name, capacity, enlist.guarded, self._channels[session])
         host.takes_secrets = session.takes_operations
@@ -90,6 +93,13 @@ class DeployApi:
             return
         if needed is Right.NODE:
             raise EdgedError("only a daemon of the fleet may ask this")
+        if session.identity and session.identity.kind == HUB:
+            return
+        if self._tokens.closed:
+            raise EdgedError(
+                "only an administrator may do this: run it on the hub, or run `edged invite"
+                " --admin` there and `edged login CODE` here"
+            )
         if self._tokens.deploy:
             raise EdgedError(
                 "this needs the deploy token, which neither the clients' nor the nodes' replaces:"

@@ -1,7 +1,7 @@
 """The computers and dispatchers that have joined. Changes go out through a callback."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from edged.calls import Announcement, quoted
 from edged.daemon.losses import LostComputers
@@ -29,6 +29,8 @@ class Registry:
         self.computers: dict[str, Member] = {}
         self.dispatchers: dict[Member, None] = {}
         self.losses = LostComputers(clock)
+        self.drained: Callable[[str], bool] = lambda name: False
+        self.on_leave: Callable[[str], object] = lambda name: None  # Of a computer.
         self._name = name
         self._clock = clock
         self._publish = publish
@@ -38,13 +40,17 @@ class Registry:
     def table(self) -> list[Announcement]:
         return [member.announcement for member in self.computers.values() if member.announcement]
 
-    def announce(self, announcement: Announcement) -> Member:
-        """Add or change a computer. One that returns at the same address replaces its old self."""
+    def announce(self, announcement: Announcement, verified: bool = False) -> Member:
+        """Add or change a computer. It must keep its address, unless its name is `verified`."""
         name = announcement.name
         known = self.computers.get(name)
-        if known is not None and known.address != announcement.address:
+        if known is not None and known.address != announcement.address and not verified:
             raise EdgedError(f"the name {quoted(name)} is taken by the computer at {known.address}")
+        if self.drained(name):
+            announcement = replace(announcement, offers=())
         member = Member("computer", name, announcement.address, announcement)
+        if known is not None:
+            member.load, member.in_flight = known.load, known.in_flight
         self.computers[name] = member
         self.losses.returned(name)
         if known is None:
@@ -64,6 +70,7 @@ class Registry:
             del self.dispatchers[member]
         elif self.computers.get(member.name) is member:
             del self.computers[member.name]
+            self.on_leave(member.name)
             if said_goodbye:
                 self._publish(pb.Membership(left=[member.name]))
             else:

@@ -1,7 +1,8 @@
 """Takes announcements and load reports from daemons, and sends dispatchers the membership."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from twisted.internet.defer import DeferredList
 from twisted.internet.task import deferLater
@@ -11,6 +12,7 @@ from edged.controller.daemons import Connected, ConnectedDaemons
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
 from edged.controller.keys import Keys
+from edged.controller.machines import Machines
 from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member, Registry
 from edged.controller.store import Store
@@ -41,6 +43,9 @@ class ControllerServer(Server):
         self.deployer = Deployer(store, self.registry, self.planner, daemon, self._raise_floors)
         self._api = DeployApi(self.deployer, daemon.tokens, daemon.operations)
         self.daemons = ConnectedDaemons()
+        self.channel_of = self._api.channel
+        self.machines = Machines(daemon, self.registry, self.daemons, store)
+        self.address_of: Callable[[str, str, str], str] = lambda role, name, claimed: claimed
         Keys(daemon, store, self.registry, self.daemons)
         self.controls |= {
             "part": self._api.received,
@@ -65,6 +70,8 @@ class ControllerServer(Server):
     def control_received(self, session: Session, kind: str, frame: pb.Frame) -> None:
         if kind in _FROM_NODES and session.right is not Right.NODE:
             session.refuse(0, Code.UNAUTHORIZED, "only the node token lets a daemon join")
+        elif session.identity and _speaker(frame) not in ("", session.identity.name):
+            session.refuse(0, Code.UNAUTHORIZED, "a machine can speak only for itself")
         else:
             super().control_received(session, kind, frame)
 
@@ -77,6 +84,25 @@ class ControllerServer(Server):
         # When the controller is the one that leaves, the others are still there.
         if member is not None and not self._daemon.draining:
             self.registry.remove(member, "the connection was lost")
+
+    def readdress(self, name: str) -> None:
+        """Tell the dispatchers what `address_of` now gives for a machine."""
+        for session, member in self._members_of(name):
+            member.address = self.address_of(member.role, name, member.address)
+            if member.announcement and self.registry.computers.get(name) is member:
+                moved = replace(member.announcement, address=member.address)
+                self._members[session] = self.registry.announce(moved, verified=True)
+
+    def expel(self, name: str) -> None:
+        """Dispatchers drop the machine at once. Its connections are the caller's to end."""
+        for session, member in self._members_of(name):
+            del self._members[session]
+            self.daemons.by_session.pop(session, None)
+            self.registry.remove(member, "removed", said_goodbye=True)
+        self._send(pb.Membership(left=[name]))
+
+    def _members_of(self, name: str) -> list[tuple[Session, Member]]:
+        return [(s, member) for s, member in self._members.items() if member.name == name]
 
     def silent(self, session: Session, seconds: float) -> None:
         if seconds >= SILENCE and session in self._members:
@@ -93,7 +119,8 @@ class ControllerServer(Server):
             raise codec.Malformed("a connection speaks for one daemon only")
         if said.offers or frame.announcement.stays:
             try:
-                self._members[session] = self.registry.announce(said)
+                said = replace(said, address=self.address_of("computer", said.name, said.address))
+                self._members[session] = self.registry.announce(said, bool(session.identity))
             except EdgedError as error:
                 session.refuse(0, Code.BAD_INPUT, str(error))
             else:
@@ -110,7 +137,8 @@ class ControllerServer(Server):
         if not (codec.is_name(subscriber.name) and codec.is_name(subscriber.address)):
             raise codec.Malformed("a subscriber needs a printable name and address")
         if not subscriber.follower:
-            self._members[session] = self.registry.subscribe(subscriber.name, subscriber.address)
+            address = self.address_of("dispatcher", subscriber.name, subscriber.address)
+            self._members[session] = self.registry.subscribe(subscriber.name, address)
         self._subscribers[session] = subscriber.confirms
         self._connected("dispatcher", subscriber.name, session)
         # One at a time, so that the subscriber reads a part while the next is made.
@@ -141,6 +169,11 @@ class ControllerServer(Server):
         frame = codec.control_frame(pb.Frame(membership=membership))
         for session in list(self._subscribers):
             session.send(frame)
+
+
+def _speaker(frame: pb.Frame) -> str:
+    """A follower's reports have its process id after its name."""
+    return frame.announcement.name or frame.subscribe.name or frame.report.dispatcher.split(" (")[0]
 
 
 def _floor_parts(floors: Floors) -> Iterator[pb.Membership]:

@@ -29,26 +29,26 @@ class Store:
     def __init__(self, folder: Path, limit: int) -> None:
         self.lambdas: dict[str, pb.Deployed] = {}  # Replaced whole, and never changed in place.
         self._versions: dict[str, Sizes] = {}
-        self._disk = Disk(folder)
-        self.blobs = Blobs(self._disk)
+        self.disk = Disk(folder)
+        self.blobs = Blobs(self.disk)
         self._limit = limit
         self._held: dict[object, Sizes] = {}
-        self._lock = DeferredLock()
+        self.lock = DeferredLock()
         self._open = False
 
     def open(self, create: bool) -> None:
         """A controller to which nothing is deployed writes nothing."""
-        if self._open or not (create or self._disk.folder.exists()):
+        if self._open or not (create or self.disk.folder.exists()):
             return
-        self._disk.claim()
-        saved = self._disk.load(CATALOGUE, pb.Catalogue())
+        self.disk.claim()
+        saved = self.disk.load(CATALOGUE, pb.Catalogue())
         self.lambdas = {deployed.name: deployed for deployed in saved.lambdas}
         self._versions = {digest: dict(known.blobs) for digest, known in saved.versions.items()}
         self._open = True
 
     def document(self, name: str) -> Document:
         """Further state of the controller's, in the same folder."""
-        return Document(self._disk.folder / name, lambda: self.open(create=True))
+        return Document(self.disk.folder / name, lambda: self.open(create=True))
 
     @contextmanager
     def holding(self, version: str) -> Iterator[Sizes]:
@@ -96,7 +96,7 @@ class Store:
                 )
 
     async def _commit(self, changed: list[pb.Deployed], held: Sizes) -> None:
-        async with self._lock:
+        async with self.lock:
             lambdas = self.lambdas | {deployed.name: deployed for deployed in changed}
             versions = self._versions | {d.version: held for d in changed if d.version}
             pinned = _union(self._held.values())
@@ -105,11 +105,11 @@ class Store:
                 await deferToThread(self._save, *kept)
                 self.lambdas, self._versions = kept
             used = _union([*self._held.values(), *self._versions.values()])
-            await deferToThread(self._disk.keep_only, self.blobs.folder, used)
+            await deferToThread(self.disk.keep_only, self.blobs.folder, used)
 
     def _save(self, lambdas: dict[str, pb.Deployed], versions: dict[str, Sizes]) -> None:
         known = {digest: pb.Catalogue.Version(blobs=sizes) for digest, sizes in versions.items()}
-        self._disk.save(CATALOGUE, pb.Catalogue(lambdas=lambdas.values(), versions=known))
+        self.disk.save(CATALOGUE, pb.Catalogue(lambdas=lambdas.values(), versions=known))
 
 
 def _union(many: Iterable[Sizes]) -> Sizes:

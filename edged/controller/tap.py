@@ -1,10 +1,12 @@
 """The flags and the service of `twistd edged-controller`."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 from twisted.application.service import Service
+from twisted.internet.defer import Deferred
 
 from edged.controller.registry import Member
 from edged.controller.server import ControllerServer
@@ -38,12 +40,12 @@ class ControllerDaemon(Daemon):
     def __init__(self, options: Options, reactor: Any) -> None:
         scheme = load_scheme(options["placement"])
         super().__init__(options, reactor)
-        if self.tokens.client and not self.tokens.node:
+        if self.tokens.client and not (self.tokens.node or self.machine):
             raise EdgedError("a client's token lets no daemon join: give --node-token-file too")
         deploy = read_token(options["deploy-token-file"], DEPLOY_TOKEN_VARIABLE)
         if deploy and deploy in (self.tokens.client, self.tokens.node):
             raise EdgedError("the deploy token must differ from the clients' and the nodes'")
-        self.tokens = replace(self.tokens, deploy=deploy)
+        self.tokens = replace(self.tokens, deploy="" if self.machine else deploy)
         folder = Path(options["state"] or f"{options['db']}.deployed/controller")
         store = Store(folder, options["state-size"])
         self.handler = self.server = ControllerServer(self, store, scheme)
@@ -56,9 +58,12 @@ class ControllerDaemon(Daemon):
 
     def begin_draining(self) -> None:
         self.server.planner.stop()
+        self._saved = Deferred.fromCoroutine(self.server.machines.save())
 
     async def end(self) -> None:
         self.server.deployer.stop()
+        with suppress(OSError):
+            await self._saved
 
     def status(self) -> dict[str, Any]:
         return super().status() | {

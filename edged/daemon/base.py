@@ -4,6 +4,8 @@ import math
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from twisted.application.service import Service
@@ -25,8 +27,10 @@ from edged.net.http.routes import Routes
 from edged.net.http.site import Site
 from edged.net.wire import codec
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, Tokens, read_token
-from edged.net.wire.address import parse_address
+from edged.net.wire.address import format_address, parse_address
+from edged.net.wire.connect import connector
 from edged.net.wire.connection import Wire
+from edged.net.wire.link import Connector
 from edged.net.wire.operations import Operations
 from edged.net.wire.server import MAX_CONNECTIONS, Server
 from edged.net.wire.tls import Tls
@@ -62,27 +66,31 @@ class Daemon(Service):
         self.operations = Operations()
         self.clock = own_clock(reactor)
         self.tokens = _read_tokens(options)
-        self.tls = Tls(
-            options["tls-ca"], options["tls-cert"], options["tls-key"], options["tls-mutual"]
-        )
+        self.machine = machine = options.machine
+        files = options["tls-ca"], options["tls-cert"], options["tls-key"]
+        self.tls = machine.tls if machine else Tls(*files, options["tls-mutual"])
         with as_running_user(options):
             self.writer = None if options["no-db"] else Writer(options["db"], options["retention"])
         self.recorder: Recorder = self.writer or NullRecorder()
-        self.listener = self._listen(options["listen"], spares, *inherited[:1])
-        self.http = (
-            self._listen(options["http"], spares, *inherited[1:]) if options["http"] else None
-        )
-        self._site: Site | None = None
-        self.address = (
-            parse_address(options["advertise"]).text
-            if options["advertise"]
-            else self.listener.reachable_address(options.get("controller"))
-        )
+        self.listener = self._open_wire_port(spares, *inherited[:1])
+        self.http = self.https = None
+        if options["http"]:
+            tls = Tls() if machine or options["https"] else self.tls
+            self.http = self._listen(options["http"], tls, spares, *inherited[1:])
+        if options["https"]:
+            self.https = self._listen(options["https"], self.tls)
+        self._sites: list[Site] = []
+        if options["advertise"]:
+            self.address = parse_address(options["advertise"]).text
+        elif machine and machine.host:
+            self.address = format_address(machine.host, self.listener.port)
+        else:
+            self.address = self.listener.reachable_address(options.get("controller"))
         self.node: str = self.address if options["name"] is None else options["name"]
         if not codec.is_name(self.node):
             limit = f"1 to {codec.MAX_NAME} printable characters"
             raise EdgedError(f"the name {quoted(self.node)} is not {limit}")
-        token = self.tokens.node or self.tokens.client
+        token = "" if machine else self.tokens.node or self.tokens.client
         self.wire = Wire(self.clock, self.node, token, options["max-frame"])
         self._started_at = self.clock.seconds()
 
@@ -145,13 +153,8 @@ class Daemon(Service):
         self.server.max_connections = min(wanted, int(descriptors * self.incoming_share))
         self.wire.buffers.on_pressure = release_memory
         self.listener.factory = self.server
-        if self.http is not None:
-            admission = Admission(self.tokens, self.options["insecure"], self.options.origins)
-            routes = Routes(
-                self, admission, lambda: self.status() | {"http_connections": len(site.sessions)}
-            )
-            self.http.factory = self._site = site = Site(self.server, routes)
-            log.info("serving HTTP on {address}", address=self.http.address)
+        for listener in filter(None, (self.http, self.https)):
+            self._serve_http(listener)
         if self.writer is not None:
             self.writer.start()
             if self.options["retention"]:
@@ -176,17 +179,17 @@ class Daemon(Service):
     async def _stop(self) -> None:
         self.draining = True
         self.begin_draining()
-        for listener in filter(None, (self.listener, self.http)):
+        for listener in filter(None, (self.listener, self.http, self.https)):
             await listener.stop()
-        if self._site is not None:
-            self._site.close_idle()
+        for site in self._sites:
+            site.close_idle()
         await deferLater(self.reactor, _LINGER if self.server.sessions else 0)
         await self.wait_for(lambda: self.hurried or not self.in_flight, DRAIN_TIME)
         await self.end()
         await self.wait_for(lambda: not self.wire.buffers.unsent, _FLUSH_TIME)
         self.server.close_all()
-        if self._site is not None:
-            self._site.close_all()
+        for site in self._sites:
+            site.close_all()
         await self.wait_for(lambda: not self.server.sessions, _LINGER)
         if self.writer is not None:
             await deferToThread(self.writer.stop)
@@ -196,8 +199,42 @@ class Daemon(Service):
         while not condition() and self.clock.seconds() < give_up_at:
             await deferLater(self.reactor, _POLL)
 
-    def _listen(self, address: str, spares: int, inherited: int | None = None) -> Listener:
-        listener = Listener(self.reactor, address, self.tls, spares, inherited)
+    def connector(self, name: str, address: str) -> Connector:
+        """To a computer. The name is empty if it is not known yet."""
+        if self.machine is not None:
+            return self.machine.connector(name, address)
+        return connector(self.reactor, address, self.tls)
+
+    def _serve_http(self, listener: Listener) -> None:
+        def status() -> dict[str, Any]:
+            count = sum(len(site.sessions) for site in self._sites)
+            return self.status() | {"http_connections": count}
+
+        tokens, insecure = self.tokens, self.options["insecure"]
+        if listener is self.http and (listener.is_local or insecure):
+            tokens = replace(tokens, closed=False)
+        routes = Routes(self, Admission(tokens, insecure, self.options.origins), status)
+        listener.factory = Site(self.server, routes)
+        self._sites.append(listener.factory)
+        scheme = "HTTP" if listener is self.http else "HTTPS"
+        log.info("serving {scheme} on {address}", scheme=scheme, address=listener.address)
+
+    def _open_wire_port(self, spares: int, inherited: int | None = None) -> Listener:
+        address = self.options["listen"]
+        if self.machine is None:
+            return self._listen(address, self.tls, spares, inherited)
+        front = partial(self.machine.port, self.role)
+        try:
+            return Listener(self.reactor, address, self.tls, front=front)
+        except EdgedError:
+            if not self.options.any_port:
+                raise
+        return Listener(self.reactor, f"{address.rpartition(':')[0]}:0", self.tls, front=front)
+
+    def _listen(
+        self, address: str, tls: Tls, spares: int = 0, inherited: int | None = None
+    ) -> Listener:
+        listener = Listener(self.reactor, address, tls, spares, inherited)
         if not (listener.is_local or self.tokens.required or self.options["insecure"]):
             raise EdgedError(
                 f"{address} is beyond loopback and there is no token, so anyone could call:"
@@ -221,6 +258,9 @@ def make_daemon(kind: Callable[[Any, Any], Daemon], options: DaemonOptions) -> S
 
 
 def _read_tokens(options: DaemonOptions) -> Tokens:
+    if options.machine is not None:  # Certificates replace the other tokens.
+        token = read_token(options["token-file"]) if options["token-file"] else ""
+        return Tokens(token, closed=True)
     tokens = Tokens(
         read_token(options["token-file"], CLIENT_TOKEN_VARIABLE),
         read_token(options["node-token-file"], NODE_TOKEN_VARIABLE),

@@ -4,6 +4,7 @@ import errno
 import ipaddress
 import os
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -29,13 +30,20 @@ class Listener(Factory):
     """Stands in for `factory`, which may be set later: a daemon's name can depend on its port.
 
     `spares` are further sockets on its port, among which Linux spreads connections once other
-    processes listen on them. Such a process passes one as `inherited`.
+    processes listen on them. Such a process passes one as `inherited`. `front` makes a factory that
+    sees each connection first, once its first byte has come, and does any TLS itself.
     """
 
     noisy = False
 
     def __init__(
-        self, reactor: Any, text: str, tls: Tls, spares: int = 0, inherited: int | None = None
+        self,
+        reactor: Any,
+        text: str,
+        tls: Tls,
+        spares: int = 0,
+        inherited: int | None = None,
+        front: Callable[[Any], Any] | None = None,
     ) -> None:
         self.factory: Any = None
         self.spares: list[socket.socket] = []
@@ -44,7 +52,9 @@ class Listener(Factory):
         if spares and not given.host:
             raise EdgedError(f"{quoted(text)}: several processes can share only a HOST:PORT")
         outermost: Any = self
-        if tls.listens:
+        if front is not None:
+            outermost = front(self)
+        elif tls.listens:
             from twisted.protocols.tls import TLSMemoryBIOFactory
 
             outermost = TLSMemoryBIOFactory(tls.server_options(), False, outermost)
@@ -55,6 +65,8 @@ class Listener(Factory):
             elif given.host:
                 self._socket, *self.spares = _bind(given, spares)
             if (bound := self._socket) is not None:
+                if front is not None:
+                    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, 10)
                 bound.listen(_BACKLOG)
                 bound.setblocking(False)
                 self._port = reactor.adoptStreamPort(bound.fileno(), bound.family, outermost)
@@ -85,6 +97,17 @@ class Listener(Factory):
         if not hasattr(self._bound, "port"):
             return f"unix:path={endpoints.quoteStringArgument(self._bound.name.decode())}"
         return format_address(self._given.host or self._bound.host, self._bound.port)
+
+    @property
+    def port(self) -> int:
+        return getattr(self._bound, "port", 0)
+
+    @property
+    def local_address(self) -> str:
+        """As `address`, with a wildcard replaced by loopback."""
+        if self.port and ipaddress.ip_address(self._bound.host).is_unspecified:
+            return format_address("::1" if ":" in self._bound.host else "127.0.0.1", self.port)
+        return self.address
 
     def reachable_address(self, peer: str | None) -> str:
         """As `address`, with a wildcard replaced by the address that best faces `peer`."""

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 from twisted.python import usage
 
@@ -15,7 +15,9 @@ from edged.files import units
 from edged.files.settings import within
 from edged.net.http.admission import parse_origin
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
+from edged.net.wire.link import Connector
 from edged.net.wire.server import MAX_CONNECTIONS
+from edged.net.wire.tls import Tls
 from edged.telemetry.retention import Retention
 
 Rows = list[list[Any]]
@@ -43,6 +45,19 @@ def frame_size(text: str) -> int:
     return value
 
 
+class Machine(Protocol):
+    """What a daemon needs of a machine that has a certificate from its fleet's hub."""
+
+    host: str  # At which others reach it, if it is the hub.
+
+    @property
+    def tls(self) -> Tls: ...
+
+    def port(self, role: str, inner: Any) -> Any: ...
+
+    def connector(self, name: str, address: str) -> Connector: ...
+
+
 class DaemonOptions(usage.Options):
     role = ""
     tls_connections = 1024  # OpenSSL keeps 40 kB for each, and 130 kB after a long frame.
@@ -55,6 +70,7 @@ class DaemonOptions(usage.Options):
         ["name", None, None, "Name in records and responses. [default: the address]"],
         ["advertise", None, None, "Address at which others reach this daemon."],
         ["http", None, None, "Also serve HTTP at this address."],
+        ["https", None, None, "Also serve HTTPS at this address. --http is then plain."],
         ["retention", None, None, "Keep this much: 500MB or 7d."],
         ["max-frame", None, "16MiB", "Longest frame or HTTP body."],
         ["max-connections", None, None, "Most peers at once. [default: 16384; fewer with TLS]"],
@@ -71,6 +87,8 @@ class DaemonOptions(usage.Options):
     ]
 
     origins: tuple[bytes, ...] = ()
+    machine: Machine | None = None  # Set by `edged up`, on a hub or a joined machine.
+    any_port = False  # Whether a free port will do if that of --listen is taken.
 
     def opt_cors(self, origin: str) -> None:
         """An origin whose web pages may call over HTTP, or * for any. Repeat it for each."""
@@ -94,10 +112,15 @@ class DaemonOptions(usage.Options):
                     self[flag] = parse(self[flag])
                 except EdgedError as error:
                     raise EdgedError(f"--{flag}: {error}") from error
-        if self.origins and not self["http"]:
+        if self.origins and not (self["http"] or self["https"]):
             raise EdgedError("--cors needs --http")
+        if self["https"] and not (self["tls-cert"] or self.machine):
+            raise EdgedError("--https needs --tls-cert")
+        if self["https"] and self.get("processes", 1) > 1:
+            raise EdgedError("--https does not go with --processes: with --tls-cert, use --http")
         if self["max-connections"] is None:
-            self["max-connections"] = self.tls_connections if self["tls-cert"] else MAX_CONNECTIONS
+            has_tls = self["tls-cert"] or self.machine
+            self["max-connections"] = self.tls_connections if has_tls else MAX_CONNECTIONS
         twistd = self.parent
         if twistd is not None and twistd.get("nodaemon") and twistd.get("pidfile") == "twistd.pid":
             # Otherwise a second daemon could not run in the foreground in the same folder.

@@ -45,6 +45,10 @@ def abandon(deferred: Deferred[Any], cancel: bool = True) -> None:
         deferred.cancel()
 
 
+def in_background(work: Coroutine[Any, Any, Any]) -> None:
+    abandon(Deferred.fromCoroutine(work), cancel=False)
+
+
 async def together(works: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
     """Their results. The first to fail, or a cancellation, ends them all."""
     started = [Deferred.fromCoroutine(work) for work in works]

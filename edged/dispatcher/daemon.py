@@ -26,10 +26,10 @@ from edged.dispatcher.processes import (
 )
 from edged.dispatcher.stages.hedging import Hedging
 from edged.dispatcher.stages.placement import Placement
+from edged.dispatcher.stages.relay import Relay
 from edged.dispatcher.table import TableFile
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
-from edged.net.wire.connect import connector
 from edged.net.wire.server import Server
 from edged.policies import Computer, load_policy
 from edged.policies.guarded import guard
@@ -64,7 +64,7 @@ class DispatcherDaemon(Daemon):
         self.membership = Membership(
             self.dispatcher.endpoints,
             self.wire,
-            lambda address: connector(reactor, address, self.tls),
+            self.connector,
             options["patience"],
             options.hops,
         )
@@ -102,12 +102,13 @@ class DispatcherDaemon(Daemon):
 
     @property
     def in_flight(self) -> int:
-        return self.dispatcher.in_flight
+        upstream = self.dispatcher.stage(Relay).upstream
+        return self.dispatcher.in_flight + (upstream.in_flight if upstream else 0)
 
     @property
     def problem(self) -> str:
         pools, own = self.dispatcher.endpoints.pools, "no computer is ready for calls"
-        if any(pool.is_served for pool in pools.values()):
+        if any(pool.is_served for pool in pools.values()) or self.dispatcher.stage(Relay).is_up:
             trackers = {name: pool.failures for name, pool in pools.items()}
             own = all_failing(trackers, self.clock.seconds())
         return super().problem or own

@@ -14,6 +14,7 @@ from edged.dispatcher.endpoint_table import EndpointTable
 from edged.errors import EdgedError
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.address import OUTBOUND
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Connector, Link, Observer
 from edged.system.clock import Timer
@@ -28,19 +29,22 @@ _MAX_FLOORS = 20_000
 
 
 class _Remote(Observer):
-    def __init__(self, membership: "Membership", address: str, label: str, fixed: bool) -> None:
+    def __init__(self, membership: "Membership", address: str, name: str = "") -> None:
+        fixed = not name
         self.membership = membership
         self.address = address
         self.fixed = fixed  # Given by --computer, so never removed.
-        self.name = ""
+        self.name = name
         self.offers: tuple[Offer, ...] = ()
         self.listed = True  # Whether it is in the controller's table.
         self.down = self.starting = False
         self.cause = "it has not answered yet"  # Of its link's last failure.
-        self.link = Link(
-            membership.wire, membership.connector(address), label, self, membership.patience
-        )
+        connector, label = membership.connector(name, address), f"computer {name or address}"
+        self.link = Link(membership.wire, connector, label, self, membership.patience)
         self.link.persistent = self.link.watchful = fixed
+        if address == OUTBOUND and name not in membership.local:
+            self.down, self.link.redials = True, False
+            self.cause = "it cannot be reached, and has not dialled this dispatcher"
 
     def link_up(self, welcome: pb.Welcome) -> None:
         if welcome.role != "computer":
@@ -105,7 +109,7 @@ class Membership(Observer):
         self,
         endpoints: EndpointTable,
         wire: Wire,
-        connector: Callable[[str], Connector],
+        connector: Callable[[str, str], Connector],
         patience: float,
         hops: Mapping[str, int],
     ) -> None:
@@ -116,7 +120,7 @@ class Membership(Observer):
         self.on_change: Callable[[], object] = lambda: None
         self.on_warmth: Callable[[str, pb.Frame], object] = lambda computer, frame: None
         self.remotes: dict[str, _Remote] = {}
-        self.local: dict[str, Handler] = {}  # By address: computers that are in this process.
+        self.local: dict[str, Handler] = {}  # By name: computers that are in this process.
         self.has_table = False
         self._endpoints = endpoints
         self._hops = hops
@@ -151,7 +155,7 @@ class Membership(Observer):
         ] + self._losses.describe()
 
     def add_fixed(self, address: str) -> None:
-        remote = _Remote(self, address, f"computer {address}", fixed=True)
+        remote = _Remote(self, address)
         self._fixed.append(remote)
         self._awaited.add(remote)
 
@@ -211,6 +215,13 @@ class Membership(Observer):
         self._set_offers(remote, announcement.offers)
         self.on_change()
 
+    def dialled(self, name: str) -> None:
+        """An outbound computer has made a new connection, so it has lost any earlier one."""
+        if (remote := self.remotes.get(name)) and remote.address == OUTBOUND:
+            if remote.link.up:
+                remote.link.failed("it has dialled again")
+            remote.link.connect()
+
     def set_reachable(self, remote: _Remote, reachable: bool) -> None:
         if self.remotes.get(remote.name) is remote:
             self._endpoints.set_reachable(remote.name, reachable and not remote.starting)
@@ -236,14 +247,14 @@ class Membership(Observer):
             try:
                 if len(self.remotes) >= MAX_COMPUTERS:
                     raise EdgedError(f"there are already {MAX_COMPUTERS} computers")
-                remote = _Remote(self, announcement.address, f"computer {name}", fixed=False)
+                remote = _Remote(self, announcement.address, name)
             except EdgedError as error:
                 self.log.warn(f"ignoring computer {name}: {error}")
                 return
-            remote.name = name
             self.remotes[name] = remote
         remote.listed = True
-        remote.link.persistent = remote.link.watchful = len(self.remotes) <= WARM_LINKS
+        remote.link.watchful = len(self.remotes) <= WARM_LINKS
+        remote.link.persistent = remote.link.watchful or remote.address == OUTBOUND
         self._set_offers(remote, remote.reconcile(announcement.offers))
         if remote.link.persistent or remote.down or remote.starting:
             remote.link.connect()
@@ -254,7 +265,7 @@ class Membership(Observer):
         hops = self._hops.get(remote.name, max(self._hops.values(), default=0) + 1)
         # A computer that the controller cannot reach may have missed a deploy.
         current = (o for o in offers if not 0 < o.revision < self._floors.get(o.name, 0))
-        handler = self.local.get(remote.address, remote.link)
+        handler = self.local.get(remote.name, remote.link)
         self._endpoints.join(remote.name, current, handler, hops)
         self.set_reachable(remote, not remote.down)
 

@@ -77,13 +77,13 @@ def split_terms(section: Section) -> tuple[Terms, Section]:
 
 
 def _labels(section: Section, key: str) -> frozenset[str]:
-    labels = frozenset(section.array(key, _label, []))
+    labels = frozenset(section.array(key, as_label, []))
     if len(labels) > MAX_LABELS:
         raise section.error(f"there are {len(labels)}, and the limit is {MAX_LABELS}", key)
     return labels
 
 
-def _label(value: object) -> str:
+def as_label(value: object) -> str:
     label = as_text(value).strip()
     if not (0 < len(label) <= MAX_LABEL_LENGTH and label.isprintable()):
         raise EdgedError(f"a label is 1 to {MAX_LABEL_LENGTH} printable characters")

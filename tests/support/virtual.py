@@ -164,7 +164,7 @@ class VirtualTestCase(unittest.SynchronousTestCase):
         )
         wire = Wire(self.clock, "dispatcher")
         self.fleet = Membership(
-            self.dispatcher.endpoints, wire, self.connector, DEFAULT_PATIENCE, {}
+            self.dispatcher.endpoints, wire, lambda _, at: self.connector(at), DEFAULT_PATIENCE, {}
         )
         self.tell(*self.hosts, first_part=True, last_part=True)
         self.clock.advance(0.01)

@@ -12,7 +12,8 @@ from twisted.python.failure import Failure
 
 from edged.calls import quoted
 from edged.cli import flags
-from edged.cli.state import DEPLOY_TOKEN, STATE, running
+from edged.cli.state import DEPLOY_TOKEN, running
+from edged.client.discovery import find_fleet
 from edged.deployment.blobs import SHOWN
 from edged.errors import EdgedError
 from edged.net.wire import edged_pb2 as pb
@@ -38,9 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = flags.add_access(parser, PATIENCE).add_argument
     add(
         "--controller",
-        default=flags.default_controller(),
         metavar="ADDRESS",
-        help=f"(default: ${flags.CONTROLLER_VARIABLE} or {flags.DEFAULT_CONTROLLER})",
+        help=f"(default: ${flags.CONTROLLER_VARIABLE} or the fleet's)",
     )
     add(
         "--deploy-token-file",
@@ -83,15 +83,22 @@ def run_connected(
 
     loop: Any = reactor
     token = read_token(arguments.deploy_token_file, DEPLOY_TOKEN_VARIABLE)
-    own = STATE / DEPLOY_TOKEN
-    if not token and arguments.controller == running("controller") and os.access(own, os.R_OK):
+    state, own = arguments.state, arguments.state / DEPLOY_TOKEN
+    address = arguments.controller or flags.default_controller(state)
+    if not token and address == running("controller", state) and os.access(own, os.R_OK):
         token = read_token(str(own))
-    wire = Wire(SteadyClock(loop), "edged", token or read_token(arguments.token_file))
-    tls = Tls(arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
-    connect, label = (
-        connector(loop, arguments.controller, tls),
-        f"controller {arguments.controller}",
-    )
+    fleet, login = find_fleet(state), None
+    if fleet.credentials and fleet.tls_for(address) and not arguments.tls_ca:
+        from edged.fleet.login import Login  # Only now, since OpenSSL is slow to load.
+
+        login = Login(fleet.credentials)
+        tls: Tls = login.tls
+        token = ""  # It would replace the certificate, and a hub takes none for deploying.
+    else:
+        tls = Tls(arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
+        token = token or read_token(arguments.token_file)
+    wire = Wire(SteadyClock(loop), "edged", token)
+    connect, label = connector(loop, address, tls), f"controller {address}"
     client = ControlClient(wire, connect, label, arguments.timeout, answer)
     outcomes: list[object] = []
 
@@ -101,6 +108,8 @@ def run_connected(
             raise EdgedError(f"{label}: it is a {flags.safe(welcome.role)}, not a controller")
         if not welcome.deploys:
             raise EdgedError(f"{label}: it is of a release that cannot deploy: upgrade it")
+        if login is not None:
+            await login.renew_if_due(client)
         await work(client)
 
     # A closed link reports nothing, so the work does not fail after Ctrl-C.

@@ -8,7 +8,7 @@ from typing import Any
 from edged.cli.deploy import controller_client
 from edged.cli.deploy.controller_client import few
 from edged.cli.deploy.remove import kept
-from edged.cli.fleet.status_text import restarted
+from edged.cli.flags import restarted
 from edged.deployment.blobs import SHOWN
 from edged.files.output import columns, printable, to_json
 from edged.files.units import size_text

@@ -11,7 +11,7 @@ from edged.cli import flags
 from edged.cli.fleet.status_client import Status, fetch_statuses
 from edged.cli.fleet.status_fleet import FleetView
 from edged.cli.fleet.status_text import describe, readiness
-from edged.cli.state import running
+from edged.client.discovery import find_fleet
 from edged.client.settings import Settings
 from edged.errors import EdgedError
 from edged.files.output import printable, to_json
@@ -45,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     given = arguments.addresses + arguments.more
-    settings = Settings(given or default_addresses(), **flags.access_options(arguments))
+    addresses = given or default_addresses(arguments)
+    settings = Settings(addresses, **flags.access_options(arguments, addresses[0]))
     if arguments.watch:
         return _watch(settings, bool(given), arguments)
     statuses = _statuses(settings, bool(given))
@@ -62,9 +63,11 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def default_addresses() -> list[str]:
-    computer = running("computer") or flags.DEFAULT_COMPUTER
-    return [flags.default_controller(), *flags.default_dispatchers(), computer]
+def default_addresses(arguments: argparse.Namespace) -> list[str]:
+    fleet = find_fleet(arguments.state)
+    computer = fleet.addresses.get("computer", "" if fleet.credentials else flags.DEFAULT_COMPUTER)
+    others = [flags.default_controller(arguments.state), *flags.dispatchers(arguments)]
+    return [*others, *filter(None, [computer])]
 
 
 def _statuses(settings: Settings, given: bool, *more_kinds: str) -> list[Status]:

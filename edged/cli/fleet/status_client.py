@@ -10,6 +10,7 @@ from typing import Any
 from edged.client.asyncio_io import LoopClock, connector, tls_context
 from edged.client.settings import Settings
 from edged.errors import EdgedError
+from edged.net.wire.address import OUTBOUND
 from edged.net.wire.connection import Wire
 from edged.net.wire.control import ControlClient, no_questions
 
@@ -54,6 +55,6 @@ async def _ask(wire: Wire, address: str, tls: ssl.SSLContext | None, timeout: fl
 
 def _listed(status: Status, kind: str) -> list[str]:
     try:
-        return [str(daemon["address"]) for daemon in status[kind]]
+        return [str(daemon["address"]) for daemon in status[kind] if daemon["address"] != OUTBOUND]
     except (KeyError, TypeError):
         return []

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import Any
 
+from edged.cli.flags import restarted
 from edged.cli.fleet.status_client import Status
 from edged.files.output import Table, printable
 from edged.files.units import size_text
@@ -18,10 +19,6 @@ def describe(statuses: Iterable[Status]) -> str:
 def readiness(status: Status) -> str:
     cause = f": {status['hindrance']}" if status.get("hindrance") else ""
     return "ready" if status.get("ready") else f"not ready{cause}"
-
-
-def restarted(count: int, cause: str) -> str:
-    return f"restarted {'once' if count == 1 else f'{count:,} times, last'} because {cause}"
 
 
 def first_few(names: list[str], most: int = 4) -> str:

@@ -1,28 +1,22 @@
-"""`edged up`: run a controller, a dispatcher and a computer in one process on this machine."""
+"""`edged up`: run this machine's controller, dispatcher and computer in one process."""
 
 import argparse
 import fcntl
 import os
-import secrets
 import subprocess
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from edged.cli.fleet import up_settings
-from edged.cli.fleet.up_settings import CONFIG, KNOWN, ROLES, flag
-from edged.cli.state import DEPLOY_TOKEN, LOCK, NEW_SETTINGS, RUNNING, SETTINGS, STATE, down_command
+from edged.cli.fleet.up_plan import plan_daemons
+from edged.cli.fleet.up_settings import CONFIG
+from edged.cli.state import LOCK, NEW_SETTINGS, RUNNING, SETTINGS, STATE, down_command
 from edged.errors import EdgedError
 from edged.files.settings import load_toml
 from edged.files.text import read_text
-from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, read_token
 from edged.system import watcher
 
-_OWN_TOKENS = {
-    "node_token_file": ("node.token", NODE_TOKEN_VARIABLE),
-    "deploy_token_file": (DEPLOY_TOKEN, DEPLOY_TOKEN_VARIABLE),
-}
+_FAILED = b"edged: "
 
 
 def add_folder(parser: argparse.ArgumentParser) -> None:
@@ -35,52 +29,47 @@ def add_folder(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_start_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-d", "--detach", action="store_true", help="return once they are ready; see `edged down`")
     add_folder(parser)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_start_flags(parser)
+    text = "first fill a new state folder from a file of `edged backup`"
+    parser.add_argument("--restore", type=Path, metavar="FILE", help=text)
     up_settings.add_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    claim(arguments.state)
+    if arguments.restore:
+        from edged.fleet.backup import restore
+
+        restore(arguments.restore, arguments.state)
+    return start(arguments)
+
+
+def start(arguments: argparse.Namespace) -> int:
+    """The folder has been claimed."""
     folder: Path = arguments.state
-    _claim(folder)
-    values, text = up_settings.settle(arguments)
+    chosen, text = up_settings.settle(arguments)
     up_settings.prepare_config(folder)
     for key in load_toml(folder / CONFIG).section("deployed"):
-        if key in ("memory", "idle") and values[key] != KNOWN[key].default:
-            print(f"{key} = {values[key]} in {SETTINGS} overrides that in {CONFIG}.", flush=True)
+        setting = key.removesuffix("s")
+        if key in ("memory", "idle", "labels") and chosen.get(setting, "auto") not in ("auto", []):
+            said = f"{setting} = {chosen[setting]}"
+            print(f"{said} in {SETTINGS} overrides that in {CONFIG}.", flush=True)
+    words = plan_daemons(folder, chosen)
     for stale in NEW_SETTINGS, RUNNING:
         (folder / stale).unlink(missing_ok=True)
     if not (folder / SETTINGS).exists() or text != read_text(folder / SETTINGS):
         (folder / NEW_SETTINGS).write_text(text, encoding="utf-8")
-    if read_token(values["token_file"]):
-        for key, (name, variable) in _OWN_TOKENS.items():
-            if not read_token(values[key], variable):
-                values[key] = _own_token(folder / name)
-    words = [word for role in ROLES for word in _daemon_words(role, values)]
     return _launch(words, folder, arguments.detach)
 
 
-def _own_token(file: Path) -> str:
-    """The callers' token lets nobody join or deploy, so those need tokens of their own."""
-    if not (file.exists() and file.stat().st_size):
-        file.touch(0o600)
-        file.write_text(f"{secrets.token_urlsafe(32)}\n")
-    return str(file.absolute())
-
-
-def _daemon_words(role: str, values: dict[str, Any]) -> Iterator[str]:
-    yield from (f"edged-{role}", f"--name={role}", f"--listen={values[role]}")
-    if role == "computer":
-        yield f"--config={CONFIG}"
-    for key, value in values.items():
-        if value and role in KNOWN[key].roles:
-            for each in value if isinstance(value, list) else [value]:
-                yield flag(key) if each is True else f"{flag(key)}={each}"
-
-
-def _claim(folder: Path) -> None:
+def claim(folder: Path) -> None:
     """Lock the folder's pid file, and make it standard input for the daemons to inherit."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / LOCK).exists() and set(os.listdir(folder)) - {SETTINGS, CONFIG}:
@@ -111,10 +100,12 @@ def _launch(words: list[str], folder: Path, detach: bool) -> int:
         assert process.stdout is not None
         summary = process.stdout.read()  # The daemons close it when they are ready.
     finally:
-        if not summary:
+        if not summary or summary.startswith(_FAILED):
             process.terminate()
             process.wait()
     if not summary:
         raise EdgedError(f"the daemons did not start; their log is {folder / watcher.LOG}")
+    if summary.startswith(_FAILED):
+        raise EdgedError(summary.removeprefix(_FAILED).decode(errors="replace").strip())
     sys.stdout.buffer.write(summary)
     return 0

@@ -48,7 +48,7 @@ class Deployments(Observer):
         )
         self._daemon = daemon
         self._uplink = uplink
-        disk = Disk(_folder(daemon))
+        disk = Disk(state_folder(daemon))
         specs = SpecBuilder(
             lambdas, DataFolders(disk), SecretCache(disk), daemon.reactor, daemon.clock
         )
@@ -136,7 +136,7 @@ def _sample_in_thread(instances: list[Instance], done: Callable[[Sizes], object]
     deferToThread(lambda: [instance.memory() for instance in instances]).addCallback(done)
 
 
-def _folder(daemon: Daemon) -> Path:
+def state_folder(daemon: Daemon) -> Path:
     """Computers may share a folder and even a database. A port outlasts a change of address."""
     options = daemon.options
     own = quote(options["name"] or daemon.listener.address.rpartition(":")[2], safe="")[-200:]

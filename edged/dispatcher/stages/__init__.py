@@ -3,6 +3,7 @@
 from edged.dispatcher.stages.base import Stage
 from edged.dispatcher.stages.hedging import Hedging
 from edged.dispatcher.stages.placement import Placement
+from edged.dispatcher.stages.relay import Relay
 
 # In the order in which a call meets them. Hedging comes last, because it watches the forwarding.
-STAGES: tuple[type[Stage], ...] = (Placement, Hedging)
+STAGES: tuple[type[Stage], ...] = (Relay, Placement, Hedging)

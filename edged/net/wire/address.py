@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from edged.calls import quoted
 from edged.errors import EdgedError
 
+OUTBOUND = "outbound"  # In place of the address of a daemon that cannot be reached.
 _HOST_AND_PORT = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,9})", re.A)
 _WHOLE_WITH_A_NUMBER = ("tcp", "tcp6", "ssl", "unix")  # But haproxy:6480 can only name a host.
 _ENDPOINT_KINDS = (*_WHOLE_WITH_A_NUMBER, "tls", "systemd", "haproxy")

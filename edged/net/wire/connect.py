@@ -32,7 +32,7 @@ def attach(protocol: Protocol, endpoint: Any) -> Any:
 
 def connector(reactor: Any, address: str, tls: Tls | None = None) -> Connector:
     """Raises EdgedError if the address makes no sense."""
-    endpoint = _endpoint(reactor, address, tls or Tls())
+    endpoint = client_endpoint(reactor, address, tls or Tls())
 
     def connect(connection: Connection, failed: Callable[[str], None]) -> Cancellable:
         def report(failure: Failure) -> None:
@@ -83,7 +83,7 @@ def host_endpoint(reactor: Any, host: str, port: int) -> Any:
     return endpoints.HostnameEndpoint(reactor, host, port)
 
 
-def _endpoint(reactor: Any, text: str, tls: Tls) -> Any:
+def client_endpoint(reactor: Any, text: str, tls: Tls) -> Any:
     address = parse_address(text)
     if address.host:
         endpoint = host_endpoint(reactor, address.host, address.port)
@@ -94,7 +94,7 @@ def _endpoint(reactor: Any, text: str, tls: Tls) -> Any:
             raise EdgedError(f"{quoted(text)} is not an endpoint to connect to: {error}") from error
     if not tls.connects:
         return endpoint
-    if not address.host:
+    if not address.host and tls.verifies_host:
         raise EdgedError(f"{quoted(text)}: write HOST:PORT, so that TLS can verify the host")
     return endpoints.wrapClientTLS(tls.client_options(address.host), endpoint)
 

@@ -31,7 +31,7 @@ UNAUTHORIZED: Code
 CANCELLED: Code
 
 class Frame(_message.Message):
-    __slots__ = ("id", "request", "response", "hello", "welcome", "ping", "pong", "cancel", "announcement", "subscribe", "membership", "load_report", "status_request", "status", "head", "piece", "grant", "part", "confirmed", "watch", "warmth", "report", "orders")
+    __slots__ = ("id", "request", "response", "hello", "welcome", "ping", "pong", "cancel", "announcement", "subscribe", "membership", "load_report", "status_request", "status", "head", "piece", "grant", "join", "part", "confirmed", "watch", "warmth", "report", "orders")
     ID_FIELD_NUMBER: _ClassVar[int]
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     RESPONSE_FIELD_NUMBER: _ClassVar[int]
@@ -49,6 +49,7 @@ class Frame(_message.Message):
     HEAD_FIELD_NUMBER: _ClassVar[int]
     PIECE_FIELD_NUMBER: _ClassVar[int]
     GRANT_FIELD_NUMBER: _ClassVar[int]
+    JOIN_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
     CONFIRMED_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
@@ -72,13 +73,14 @@ class Frame(_message.Message):
     head: LambdaResponse
     piece: bytes
     grant: int
+    join: Operation
     part: Part
     confirmed: int
     watch: Empty
     warmth: Warmth
     report: Report
     orders: Orders
-    def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
     __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http")
@@ -306,7 +308,7 @@ class Exchange(_message.Message):
     def __init__(self, question: _Optional[_Union[Question, _Mapping]] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., withdrawn: _Optional[int] = ...) -> None: ...
 
 class Question(_message.Message):
-    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "operation", "delete_data")
+    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "operation", "chunk", "delete_data")
     ID_FIELD_NUMBER: _ClassVar[int]
     DEPLOY_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
@@ -320,6 +322,7 @@ class Question(_message.Message):
     FORGET_FIELD_NUMBER: _ClassVar[int]
     READ_FIELD_NUMBER: _ClassVar[int]
     OPERATION_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
     DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
     id: int
     deploy: Upload
@@ -334,8 +337,9 @@ class Question(_message.Message):
     forget: Catalogue
     read: Read
     operation: Operation
+    chunk: bytes
     delete_data: bool
-    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., operation: _Optional[_Union[Operation, _Mapping]] = ..., delete_data: _Optional[bool] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., operation: _Optional[_Union[Operation, _Mapping]] = ..., chunk: _Optional[bytes] = ..., delete_data: _Optional[bool] = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("id", "progress", "error", "lambdas", "printed", "data", "size", "data_sizes")

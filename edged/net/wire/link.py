@@ -53,6 +53,7 @@ class Link:
         self.observer = observer or Observer()
         self.persistent = False  # Stay connected while idle.
         self.watchful = False  # Check that the peer is alive even while idle.
+        self.redials = True  # After a failure. Otherwise it waits for a call or for `connect`.
         self._connector = connector
         self._patience = patience
         self._caller: Caller | None = None
@@ -115,7 +116,7 @@ class Link:
 
     def failed(self, cause: str, code: Code = Code.UNAVAILABLE) -> None:
         self._hang_up(f"{self.label}: {cause}", code, self.observer)
-        if self._caller is None and not self._closing:
+        if self._caller is None and self.redials and not self._closing:
             # Jitter keeps many peers from returning to a restarted daemon at the same instant.
             self._timer.set(self._backoff * random.uniform(0.5, 1.0), self.connect)
             self._backoff = min(2 * self._backoff, LONGEST_BACKOFF)

@@ -39,6 +39,7 @@ class Server(Host):
         self.handler = handler
         self.status = status
         self.check_quota = lambda *_: None
+        self.admit = lambda session: None
         self.controls: dict[str, Callable[[Session, pb.Frame], object]] = {}  # By kind of frame.
         self.on_close: list[Callable[[Session], object]] = []
         self._opened = itertools.count()

@@ -1,6 +1,7 @@
 """The daemon's end of one connection."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.access import Right, Tokens
 from edged.net.wire.connection import Connection, Wire
+from edged.net.wire.identity import Identity
 from edged.net.wire.keys import ONLY_CALLS, KeyRefused, allows
 from edged.net.wire.payload import peek_id
 from edged.system.clock import Cancellable, Timer
@@ -29,6 +31,7 @@ class Host(Front["Session"]):
     tokens: Tokens
     handler: Handler
     check_quota: QuotaCheck
+    admit: Callable[["Session"], object]  # May give a new connection its right, or refuse it.
 
     def share_of(self, client: str) -> ClientQuota:
         raise NotImplementedError
@@ -104,6 +107,7 @@ class Session(Peer, Connection):
         self.reader.batch = _BATCH
         self.right = server.tokens.right_of("")
         self.key: Key | None = None
+        self.identity: Identity | None = None
         self.greeted = False
         self.takes_operations = False
         self.calls: dict[int, _Call] = {}
@@ -123,10 +127,16 @@ class Session(Peer, Connection):
     @property
     def actor(self) -> str:
         """Who it is, for the record of an administrative change."""
+        if self.identity is not None:
+            return self.identity.name
         return f"someone at {getattr(self.transport.getPeer(), 'host', 'a local socket')}"
 
     def idleness(self) -> tuple[bool, int]:
         return not self.right, self.idle_ticks
+
+    def connectionMade(self) -> None:
+        super().connectionMade()
+        self.server.admit(self)
 
     def connectionLost(self, reason: Any = None) -> None:
         super().connectionLost(reason)
@@ -147,7 +157,7 @@ class Session(Peer, Connection):
             self._call(frame.id, frame.request, apart)
         elif kind == "hello" and not self.greeted:
             self._greet(frame)
-        elif not self.right:
+        elif not self.right and kind != "join":
             self.refuse(frame.id, Code.UNAUTHORIZED, _NEEDS_TOKEN)
         elif kind == "ping":
             self.send(codec.PONG)
@@ -224,7 +234,8 @@ class Session(Peer, Connection):
 
     def _greet(self, frame: pb.Frame) -> None:
         hello, server = frame.hello, self.server
-        self.right = server.tokens.right_of(hello.token)
+        if hello.token:  # It replaces whatever right the connection came with.
+            self.right, self.identity = server.tokens.right_of(hello.token), None
         if server.tokens.is_key(hello.token):
             try:
                 self.key = server.tokens.keys.find(hello.token)

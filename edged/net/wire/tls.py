@@ -53,6 +53,8 @@ class Tls:
     With `mutual`, listeners also demand a certificate that `ca` has signed.
     """
 
+    verifies_host = True
+
     def __init__(
         self,
         ca: str | None = None,
