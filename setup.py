@@ -11,6 +11,7 @@ setup(
         "edged": [
             "py.typed",
             *(f"**/*.{kind}" for kind in ("pyi", "toml", "html", "json", "jpg", "sql")),
+            *(f"ui/static/**/*.{kind}" for kind in ("js", "css", "svg", "txt")),
         ]
     },
 )

@@ -1,110 +1,7 @@
-"""Joins one call's rows from several databases, to show where its time went.
-
-Each machine has its own clock, so times from different rows are only put in order, and every
-figure is a duration or a difference of durations.
-"""
-
-from dataclasses import dataclass
-from typing import Any
+"""Finds one call's rows in several databases."""
 
 from edged.analysis.records import Paths, Period, open_periods
-from edged.telemetry.database import COLUMNS
-
-Row = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """It lacks a dispatch if the client called a computer, or that database was not given."""
-
-    dispatch: Row | None
-    execution: Row | None
-
-    @property
-    def computer(self) -> str:
-        return str(self.dispatch["computer"] if self.dispatch else self._ran("node"))
-
-    @property
-    def code(self) -> str:
-        return str(self._sent("code") or self._ran("code"))
-
-    @property
-    def delay(self) -> float:
-        return float(self._sent("delay") or self._ran("processing_time") or 0.0)
-
-    @property
-    def first_byte(self) -> float | None:
-        seconds: float | None = (self._sent if self.dispatch else self._ran)("first_byte")
-        return seconds
-
-    def delay_before(self, later: "Attempt") -> float:
-        """The part of its delay that came before `later` was sent, since a hedge overlaps it."""
-        if (
-            self.code != "CANCELLED"
-            or not self.dispatch
-            or self._sent("node") != later._sent("node")
-        ):
-            return self.delay
-        return min(self.delay, float(later._sent("time") - self._sent("time")))
-
-    def parts(self) -> dict[str, float | None]:
-        """Seconds. The computer's time is split further where its own row is there."""
-        there = self._sent("processing_time")
-        if there is None:
-            there = self._ran("processing_time")
-        # Work can go on after its caller has given up, and then nothing is known of the network.
-        joined = self.dispatch is not None and there is not None and there <= self.delay
-        parts = {"network": self.delay - there if joined else None, "computer": there}
-        if self.execution is not None:
-            cold, running = self._ran("cold_start") or 0.0, self._ran("service_time") or 0.0
-            queued = max(0.0, (there or 0.0) - cold - running)
-            parts |= {"cold start": self._ran("cold_start"), "queue": queued, "running": running}
-        return parts
-
-    def predictions(self) -> dict[str, float | None]:
-        return {
-            "network": self._sent("estimated_latency"),
-            "computer": self._sent("estimated_processing_time"),
-        }
-
-    def _sent(self, column: str) -> Any:
-        return self.dispatch[column] if self.dispatch else None
-
-    def _ran(self, column: str) -> Any:
-        return self.execution[column] if self.execution else None
-
-
-@dataclass(frozen=True)
-class CallTrace:
-    call: Row | None  # The client's row.
-    attempts: list[Attempt]
-    run: str  # The file, if it is a run of the lab, whose times count from its start.
-
-    @property
-    def first_row(self) -> Row:
-        row = self.call or self.attempts[0].dispatch or self.attempts[0].execution
-        assert row is not None
-        return row
-
-    def shares(self) -> dict[str, float]:
-        """Where the time went, in parts that add up to the longest delay that was recorded."""
-        if not self.attempts:
-            return {}
-        # An attempt that is cancelled after the answer is a hedge that lost.
-        *earlier, last = self.attempts
-        while earlier and last.code == "CANCELLED" and any(each.code == "OK" for each in earlier):
-            last = earlier.pop()
-        shares = {"earlier attempts": sum(attempt.delay_before(last) for attempt in earlier)}
-        parts = last.parts()
-        if last.dispatch is not None and parts["network"] is None:
-            parts = {"last attempt": last.delay}
-        elif last.execution is not None:
-            del parts["computer"]
-        shares |= {name: seconds or 0.0 for name, seconds in parts.items()}
-        if self.call is not None:
-            way = "client to dispatcher" if last.dispatch else "client to computer"
-            shares = {way: (self.call["delay"] or 0.0) - sum(shares.values())} | shares
-        return {name: seconds for name, seconds in shares.items() if seconds > 0}
+from edged.telemetry.call_trace import CallTrace, join_rows, rows_of
 
 
 def trace_call(call_id: int, paths: Paths) -> list[CallTrace]:
@@ -115,25 +12,8 @@ def trace_call(call_id: int, paths: Paths) -> list[CallTrace]:
 
 
 def _trace(period: Period, call_id: int) -> CallTrace:
-    executions = _rows(period, "executions", call_id)
-    dispatches = _rows(period, "dispatches", call_id)
-    ran: dict[int, Row] = {}
-    # A call that came by two dispatchers may have been at one computer twice. The code tells which.
-    for agreeing in (True, False):
-        for number, dispatch in enumerate(dispatches):
-            for row in executions:
-                fits = row["code"] == dispatch["code"] or not agreeing
-                if fits and row["node"] == dispatch["computer"] and row not in ran.values():
-                    ran.setdefault(number, row)
-        executions = [row for row in executions if row not in ran.values()]
-    attempts = [Attempt(dispatch, ran.get(number)) for number, dispatch in enumerate(dispatches)]
-    attempts += [Attempt(None, execution) for execution in executions]
-    call = next(iter(_rows(period, "calls", call_id)), None)
-    return CallTrace(call, attempts, str(period.files[0]) if period.run else "")
-
-
-def _rows(period: Period, table: str, call_id: int) -> list[Row]:
-    columns = COLUMNS[table]
-    query = f"SELECT {', '.join(columns)} FROM {table} WHERE call_id = :id"
-    rows = dict.fromkeys(period.query(query, id=call_id))  # A file and its copy tell it once.
-    return sorted((dict(zip(columns, row, strict=True)) for row in rows), key=lambda r: r["time"])
+    dispatches, executions, calls = (
+        [row for each in period.connections for row in rows_of(each, table, call_id)]
+        for table in ("dispatches", "executions", "calls")
+    )
+    return join_rows(dispatches, executions, calls, str(period.files[0]) if period.run else "")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from edged.calls import Code
+from edged.calls.traffic import Traffic
 
 MAX_LABELS = 128  # Lambdas, and computers, that get figures of their own.
 OTHERS = "(others)"
@@ -17,6 +18,7 @@ class CallMetrics:
 
     def __init__(self) -> None:
         self.failures: Counter[Code] = Counter()
+        self.traffic: Traffic | None = None  # In a dispatcher, once a controller asks for it.
         self._durations: dict[str, list[float]] = {}  # A count for each bucket, then the total.
         self._errors: dict[str, Counter[str]] = {}
 
@@ -32,6 +34,8 @@ class CallMetrics:
     def failed(self, name: str | None, code: Code) -> None:
         """Give no name unless the lambda is known, so that a made-up one never becomes a label."""
         self.failures[code] += 1
+        if self.traffic is not None:
+            self.traffic.failed(name, code.name)
         if name is not None:
             self._errors[self._label(name)][code.name] += 1
 

@@ -35,6 +35,7 @@ GROUPS = {
     "deploy": (
         "Deploy functions",
         {
+            "ui": "open the fleet's web page",
             "deploy": "send a folder's lambdas to the computers",
             "list": "show the deployed lambdas, their versions and where each is warm",
             "logs": "show what a deployed lambda has printed",

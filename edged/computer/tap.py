@@ -25,6 +25,7 @@ from edged.computer.workers.program import Program
 from edged.computer.workers.trial import try_out
 from edged.daemon.base import Daemon, log, make_daemon
 from edged.daemon.options import DaemonOptions, Rows, memory_size, place_parameters, seconds
+from edged.daemon.records import serve_records
 from edged.daemon.uplink import Uplink
 from edged.errors import EdgedError
 from edged.net.wire import codec
@@ -86,6 +87,8 @@ class ComputerDaemon(Daemon):
         self._announcing: Cancellable | None = None
         self.computer.on_load = self._sampled
         self.computer.on_offers = self._offers_changed
+        serve_records(self.operations, self.writer, "executions")
+        self.operations.add("daemon.show", lambda _: self._summary())
 
     @property
     def in_flight(self) -> int:
@@ -165,6 +168,17 @@ class ComputerDaemon(Daemon):
                 **computer.outcomes.counters(),
             }
         )
+
+    def _summary(self) -> dict[str, Any]:
+        """For the web page. Unlike the status, it says nothing of each healthy, idle lambda."""
+        runners = {name: stats.runner for name, stats in self.computer.lambdas.items()}
+        troubles = {n: r.problem for n, r in runners.items() if not r.offer.ready and r.problem}
+        return {
+            **self._deployments.status().get("deployed", {}),
+            "offers": len(runners),
+            "troubles": troubles | self._deployments.troubles(),
+            "records_fault": self.writer.fault if self.writer else "",
+        }
 
     def _why_late(self, name: str) -> str:
         if self._plan.config.deployed and not self._deployments.informed:

@@ -117,12 +117,12 @@ class Deployer:
             await self._finish(rollout, {}, report, "remove", actor)
         return pb.Answer(data_sizes={name: await self._data_size(name)})
 
-    async def describe(self) -> pb.Answer:
+    async def describe(self, only: str = "") -> pb.Answer:
         """A lambda that only computers know, after the loss of our disk, has no revision."""
-        saved = pb.Catalogue(lambdas=self.store.lambdas.values())
+        saved = pb.Catalogue(lambdas=[self._current(only)] if only else self.store.lambdas.values())
         known = {deployed.name: deployed for deployed in saved.lambdas}
         sizes: Counter[str] = Counter()
-        for answer in await self._ask_all(list=pb.Empty()):
+        for answer in await self._ask_all(list=pb.Empty(), only=only):
             sizes.update(answer.data_sizes)
             for held in answer.lambdas:
                 deployed = known.setdefault(
@@ -135,7 +135,7 @@ class Deployer:
                     deployed.restarts.update(held.restarts)
                     deployed.last_restarts.update(held.last_restarts)
                     deployed.footprint = max(deployed.footprint, held.footprint)
-        lambdas = [known[name] for name in sorted(known) if known[name].version]
+        lambdas = [known[n] for n in sorted(known) if known[n].version and only in ("", n)]
         return pb.Answer(lambdas=lambdas, data_sizes=sizes)
 
     async def logs(self, question: pb.Logs) -> pb.Answer:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 
+from edged.controller.api.service import Api
 from edged.controller.registry import Member
 from edged.controller.server import ControllerServer
 from edged.controller.store import Store
@@ -30,6 +31,12 @@ class Options(DaemonOptions):
         ["state", None, None, "Folder for deployed versions. [default: beside --db]"],
         ["state-size", None, "20GB", "Most that they may take."],
         ["placement", None, DEFAULT_SCHEME, "Or hash, greedy-dual, everywhere or module:Class."],
+        [
+            "ui",
+            None,
+            "off",
+            "Serve the web page at HOST:PORT. auto: 127.0.0.1:6471, or a free port.",
+        ],
     ]
 
 
@@ -49,8 +56,10 @@ class ControllerDaemon(Daemon):
         folder = Path(options["state"] or f"{options['db']}.deployed/controller")
         store = Store(folder, options["state-size"])
         self.handler = self.server = ControllerServer(self, store, scheme)
+        self.api = Api(self, self.server)
 
     def begin(self) -> None:
+        self.api.start()
         try:
             self.server.deployer.start()
         except EdgedError as error:  # Membership needs no disk, and each deploy will say it again.
@@ -62,6 +71,7 @@ class ControllerDaemon(Daemon):
 
     async def end(self) -> None:
         self.server.deployer.stop()
+        await self.api.stop()
         with suppress(OSError):
             await self._saved
 

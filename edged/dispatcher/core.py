@@ -226,6 +226,9 @@ class Dispatcher:
         del self._calls[call]
         self.bytes_in_flight -= call.size
         self.outcomes.succeeded(call.name, now - call.arrival)
+        if (traffic := self.outcomes.traffic) is not None:
+            predicted = (call.estimated_latency or 0.0) + (call.estimated_processing_time or 0.0)
+            traffic.succeeded(call.name, computer.name, delay, response.cold_start, predicted)
         computer.in_flight -= 1
         computer.load = response.load
         recent, warm_delay = computer.recent_delay, delay - response.cold_start

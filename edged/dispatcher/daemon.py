@@ -9,10 +9,12 @@ from edged.calls import Announcement, Offer
 from edged.calls.failures import all_failing
 from edged.daemon.base import Daemon, log
 from edged.daemon.privileges import as_running_user
+from edged.daemon.records import serve_records
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher, Limits
 from edged.dispatcher.keys import KeySync
 from edged.dispatcher.membership import WARM_LINKS, Membership
+from edged.dispatcher.operations import DispatcherOperations
 from edged.dispatcher.options import Options
 from edged.dispatcher.phantoms import add_phantoms
 from edged.dispatcher.placement_sync import DispatcherSync
@@ -99,6 +101,9 @@ class DispatcherDaemon(Daemon):
         self._notices: dict[str, Offer] = {}
         self._sampler = Ticker(self.clock, 1.0, self._sample_load)
         self._record_load = self.recorder.sink("loads")
+        DispatcherOperations(self.operations, self.dispatcher)
+        serve_records(self.operations, self.writer, "dispatches")
+        self.operations.add("daemon.show", lambda _: self._summary())
 
     @property
     def in_flight(self) -> int:
@@ -172,6 +177,20 @@ class DispatcherDaemon(Daemon):
     def counters(self) -> dict[str, Any]:
         total: dict[str, Any] = add(self._own_counters(), self._processes.others())
         return total
+
+    def _summary(self) -> dict[str, Any]:
+        """For the web page. Unlike the status, it costs little in a large fleet."""
+        cut_off = (
+            name for name, each in self.membership.remotes.items() if each.down and each.cause
+        )
+        url = None
+        if self.http is not None:
+            url = f"http{'s' * self.tls.listens}://{self.http.reachable_address(None)}"
+        return {
+            "url": url,
+            "unreachable": list(itertools.islice(cut_off, 5)),
+            "records_fault": self.writer.fault if self.writer else "",
+        }
 
     def _own_counters(self) -> dict[str, Any]:
         dispatcher = self.dispatcher

@@ -85,9 +85,13 @@ def open_joined(paths: Iterable[StrPath]) -> Iterator[sqlite3.Connection]:
 def nearest_table(connections: list[sqlite3.Connection]) -> str:
     """Of those with rows, the one that is nearest to what callers saw."""
     for table in _CALLS:
-        if any(each.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone() for each in connections):
+        if any(has_rows(each, table) for each in connections):
             return table
     return "calls"
+
+
+def has_rows(connection: sqlite3.Connection, table: str) -> bool:
+    return bool(connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone())
 
 
 def select_calls(connection: sqlite3.Connection, table: str) -> list[str]:

@@ -3,13 +3,13 @@
 import argparse
 import time
 from collections.abc import Mapping
-from typing import Any
 
 from edged.cli.deploy import controller_client
 from edged.cli.deploy.controller_client import few
 from edged.cli.deploy.remove import kept
 from edged.cli.flags import restarted
 from edged.deployment.blobs import SHOWN
+from edged.deployment.listing import as_json
 from edged.files.output import columns, printable, to_json
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
@@ -28,31 +28,13 @@ def run(arguments: argparse.Namespace) -> int:
         answer = await channel.ask(list=pb.Empty())
         lambdas, sizes = list(answer.lambdas), answer.data_sizes
         if arguments.json:
-            print(to_json({"lambdas": [_fields(each, sizes) for each in lambdas]}))
+            print(to_json(as_json(answer)))
             return
         print(_text(lambdas, sizes))
         for name in sorted(set(sizes) - {deployed.name for deployed in lambdas}):
             print(printable(kept(name, sizes[name])))
 
     return controller_client.run_connected(arguments, ask)
-
-
-def _fields(deployed: pb.Deployed, sizes: Mapping[str, int]) -> dict[str, Any]:
-    return {
-        "name": deployed.name,
-        "version": deployed.version,
-        "since": deployed.revision / 1000 or None,
-        "earlier": list(reversed(deployed.earlier)),
-        "computers": list(deployed.served_on),
-        "warm": list(deployed.warm_on),
-        "troubles": dict(deployed.troubles),
-        "needs": list(deployed.needs),
-        "footprint": deployed.footprint or None,
-        "start_up": deployed.start_up,
-        "data": sizes.get(deployed.name, 0),
-        "restarts": dict(deployed.restarts),
-        "last_restarts": dict(deployed.last_restarts),
-    }
 
 
 def _text(lambdas: list[pb.Deployed], sizes: Mapping[str, int]) -> str:

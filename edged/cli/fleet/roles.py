@@ -202,6 +202,8 @@ class _Process:
         lines = []
         if controller := daemons.get("controller"):
             rows = {role: each.listener.address for role, each in daemons.items()}
+            if page := controller.api.page:
+                rows["web page"] = page.url + " (`edged ui` signs you in)" * page.needs_sign_in()
             if (token := controller.options["deploy-token-file"]) and not machine:
                 lines.append(f"From another folder, deploy with --deploy-token-file {token}")
             if machine:

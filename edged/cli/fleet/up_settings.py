@@ -102,6 +102,12 @@ KNOWN = {
         *(_DISPATCHER, "ADDRESS", parse_address, "0.0.0.0:8443"),
         "the address for calls with a key; a hub's is port 8443 by default",
     ),
+    "ui": Setting(
+        *(_CONTROLLER, "ADDRESS", lambda text: text in ("auto", "off") or parse_address(text)),
+        "127.0.0.1:6471",
+        "the address of the web page, or off; auto is 127.0.0.1:6471 or else a free port",
+        "auto",
+    ),
 }
 
 

@@ -6,11 +6,11 @@ import time
 from contextlib import ExitStack
 from typing import Any
 
+from edged.cli.deploy import controller_client
+from edged.cli.records.fetching import ask_fleet
 from edged.files.output import printable, to_json
-from edged.telemetry.reading import STATE, files_in, nearest_table, open_joined, select_calls
-
-_KEYS = ("time", "id", "lambda", "status", "delay", "computer", "key")
-_COLUMNS = "time, CAST(call_id AS TEXT), lambda_name, code, delay, responder, key_name"
+from edged.telemetry.call_list import Selection
+from edged.telemetry.reading import STATE, files_in, nearest_table, open_joined
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         *("--db", "--state"),
         action="append",
         metavar="PATH",
-        help=f"a database or a folder of `edged up`; may be repeated (default: {STATE})",
+        help="a database or a folder of `edged up`; may be repeated"
+        f" (default: ask the fleet, or read {STATE})",
     )
+    controller_client.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -52,23 +54,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _find(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    """With no index, each selection is one pass. The latest rows are found from the end."""
-    conditions = ["1", *["code != 'OK'"] * arguments.failed]
-    conditions += ["lambda_name = :name"] * (arguments.name is not None)
-    order = "delay" if arguments.slowest else "position"
-    rest = f"WHERE {' AND '.join(conditions)} ORDER BY {order} DESC LIMIT :limit"
-    values = {"name": printable(arguments.name or ""), "limit": arguments.limit}
+    selection = Selection(arguments.name, arguments.slowest, arguments.failed, arguments.limit)
+    given = {key: value for key, value in selection._asdict().items() if value is not None}
+    if not arguments.db and (answer := ask_fleet(arguments, "calls.list", given)):
+        return list(answer["calls"])
     with ExitStack() as stack:
         files = [stack.enter_context(open_joined([f])) for f in files_in(arguments.db or [STATE])]
         table = nearest_table(files)
-        calls = [
-            dict(zip(_KEYS, row, strict=True))
-            for file in files
-            for selection in select_calls(file, table)
-            for row in file.execute(f"SELECT {_COLUMNS} FROM ({selection}) {rest}", values)
-        ]
-    calls.sort(key=lambda call: -(call["delay" if arguments.slowest else "time"] or 0))
-    return calls[: arguments.limit]
+        return selection.best([call for file in files for call in selection.read(file, table)])
 
 
 def _row(call: dict[str, Any]) -> tuple[str, ...]:

@@ -3,12 +3,12 @@
 import argparse
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import Any
 
-from edged.analysis.call_trace import Attempt, CallTrace, trace_call
-from edged.calls import quoted
+from edged.cli.deploy import controller_client
+from edged.cli.records.fetching import ask_fleet
 from edged.errors import EdgedError
 from edged.files.output import Table, printable, to_json
+from edged.telemetry.call_trace import Attempt, CallTrace, parse_call_id
 from edged.telemetry.reading import STATE
 
 _WITHIN_COMPUTER = ("cold start", "queue", "running")
@@ -17,33 +17,34 @@ _WITHIN_COMPUTER = ("cold start", "queue", "running")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("call_id", metavar="CALL_ID", help="as in `edged calls`, X-Edged-Call-Id or an error")
-    add("databases", metavar="DB", nargs="*", default=[STATE], help=f"(default: {STATE})")
+    add("databases", metavar="DB", nargs="*", help=f"(default: ask the fleet, or read {STATE})")
     add("--json", action="store_true", help="print the rows and figures as JSON, in seconds")
+    controller_client.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    text = arguments.call_id.strip()
-    if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) < 2**63):
-        raise EdgedError(f"{quoted(text)} is not a call's identifier, which is up to 19 digits")
-    found = trace_call(int(text), arguments.databases)
+    call_id = parse_call_id(arguments.call_id)
+    found = _find(arguments, call_id)
     if not found:
         raise EdgedError(
-            f"these databases have no row of call {text}; a daemon writes none for a call that it"
-            " refuses at once, and may need a second to write the others"
+            f"these databases have no row of call {call_id}; a daemon writes none for a call that"
+            " it refuses at once, and may need a second to write the others"
         )
     if arguments.json:
-        print(to_json([_as_data(trace) for trace in found]))
+        print(to_json([trace.as_json() for trace in found]))
     else:
         print("\n\n".join(paragraph for trace in found for paragraph in _as_text(trace)))
     return 0
 
 
-def _as_data(trace: CallTrace) -> dict[str, Any]:
-    attempts = [
-        {"dispatch": attempt.dispatch, "execution": attempt.execution, "parts": attempt.parts()}
-        for attempt in trace.attempts
-    ]
-    return {"run": trace.run, "call": trace.call, "attempts": attempts, "time": trace.shares()}
+def _find(arguments: argparse.Namespace, call_id: int) -> list[CallTrace]:
+    given = {"id": str(call_id)}
+    if not arguments.databases and (answer := ask_fleet(arguments, "calls.show", given)):
+        attempts = [Attempt(each["dispatch"], each["execution"]) for each in answer["attempts"]]
+        return [CallTrace(None, attempts, "")]
+    from edged.analysis.call_trace import trace_call  # Only now, as it needs the whole install.
+
+    return trace_call(call_id, arguments.databases or [STATE])
 
 
 def _as_text(trace: CallTrace) -> Iterator[str]:

@@ -76,7 +76,7 @@ class DeployAgent:
             self._forget(deployed.name for deployed in question.forget.lambdas)
             return pb.Answer()
         if kind == "list":
-            wanted = self._reconciler.wanted
+            wanted = {n: d for n, d in self._reconciler.wanted.items() if question.only in ("", n)}
             async with self._measuring:
                 sizes = await deferToThread(self._specs.data.sizes, list(wanted))
             return pb.Answer(lambdas=map(self._describe, wanted.values()), data_sizes=sizes)
@@ -156,6 +156,11 @@ class DeployAgent:
             lines = [line for line in lines if not line.startswith("edged: ")]
             cause = f"{name} cannot start: {version.shorten(cause).splitlines()[0]}"
             raise EdgedError("\n".join([cause, *lines[-LAST_LINES:]]))
+
+    def troubles(self) -> dict[str, str]:
+        wanted, serving = self._reconciler.wanted.values(), self._active.serving
+        held = (self._describe(d) for d in wanted if d.version and d.name not in serving)
+        return {each.name: each.troubles[self._name] for each in held if each.troubles}
 
     def _describe(self, deployed: pb.Deployed) -> pb.Deployed:
         held = pb.Deployed(name=deployed.name, version=deployed.version)

@@ -114,6 +114,10 @@ class Deployments(Observer):
         held = {"memory": manager.memory, "used": manager.used, "warm": warm}
         return {"deployed": held | {"labels": sorted(manager.capacity.labels)}}
 
+    def troubles(self) -> dict[str, str]:
+        """Why each lambda that should be served here is not."""
+        return self._agent.troubles() if self._agent else {}
+
     def link_up(self, welcome: pb.Welcome) -> None:
         self._cut_off = not welcome.deploys
         if welcome.deploys and self._uplink is not None and not self._daemon.draining:

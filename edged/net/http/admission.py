@@ -31,6 +31,11 @@ def parse_origin(text: str) -> bytes:
     return origin.encode()
 
 
+def is_loopback(host: bytes) -> bool:
+    """Of a host as a URL writes it, with or without a port."""
+    return bool(_LOOPBACK.fullmatch(host))
+
+
 class Admission:
     def __init__(self, tokens: Tokens, insecure: bool, origins: Collection[bytes]) -> None:
         self.origins = frozenset(origins)
@@ -98,7 +103,7 @@ class Admission:
         """A page that a lambda served is ours. Any other name could have been pointed at us."""
         host = request.headers.get(b"host", b"")
         is_own = request.headers[b"origin"].partition(b"://")[2] == host
-        return bool(self._listed_origin(request) or (is_own and _LOOPBACK.fullmatch(host)))
+        return bool(self._listed_origin(request) or (is_own and is_loopback(host)))
 
     def _is_token(self, name: bytes, value: bytes) -> bool:
         if name.lower() != b"authorization":

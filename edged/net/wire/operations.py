@@ -37,6 +37,9 @@ class Operations:
     def add(self, name: str, work: Work, right: Right = Right.DEPLOY) -> None:
         self._table[name] = work, right
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._table
+
     def right_for(self, name: str) -> Right:
         return self._find(name)[1]
 

@@ -1,0 +1,34 @@
+"""Decides whether `edged calls` and `edged explain` ask the fleet or read files."""
+
+import argparse
+import os
+import sys
+
+from edged.cli import flags
+from edged.cli.deploy import controller_client
+from edged.cli.state import STATE, running
+from edged.errors import EdgedError
+from edged.net.wire.operations import Json
+
+
+def ask_fleet(arguments: argparse.Namespace, name: str, given: Json) -> Json | None:
+    """None if the folder of `edged up` must answer: it is stopped, or its controller cannot."""
+    named = arguments.controller != flags.default_controller()
+    elsewhere = named or os.environ.get(flags.CONTROLLER_VARIABLE)
+    if STATE.exists() and not (elsewhere or running("controller")):
+        return None
+    try:
+        answer = controller_client.operate(arguments, name, given)
+    except EdgedError as error:
+        if STATE.exists() and not named:
+            return None
+        if elsewhere or "Connection refused" not in str(error):
+            raise
+        raise EdgedError(
+            f"there is no {STATE} here: name a database, or a folder of `edged up`; or give"
+            f" --controller, since none answers at {arguments.controller}"
+        ) from None
+    if silent := answer.pop("silent"):
+        missing = flags.safe(", ".join(silent[:10]))
+        print(f"Warning: rows may be missing, since {missing} did not answer.", file=sys.stderr)
+    return answer

@@ -1,0 +1,1 @@
+"""The operations behind the web page and the commands that read the fleet."""
