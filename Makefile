@@ -9,7 +9,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/edged demo
 
 # The tests start hundreds of daemons, and under PYTHONDONTWRITEBYTECODE each would compile edged.
-compiled: $(VENV)/.has-test
+compiled: $(VENV)/.has-test node_modules
 	$(BIN)/python -m compileall -q edged twisted tools tests/support
 
 test: compiled
@@ -18,11 +18,14 @@ test: compiled
 trial: compiled
 	$(BIN)/trial $(or $(TESTS),tests)
 
-lint: $(VENV)/.has-dev
+lint: $(VENV)/.has-dev node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m tools.layers
+	node_modules/.bin/tsc
+	node_modules/.bin/biome check --error-on-warnings
+	$(BIN)/python -m tools.vendor --check
 	mkdir -p build/generated
 	$(PROTOC) --python_out=build/generated --pyi_out=build/generated
 	diff build/generated/edged_pb2.py edged/net/wire/edged_pb2.py
@@ -31,15 +34,21 @@ lint: $(VENV)/.has-dev
 docs: $(VENV)/.has-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
-generate: $(VENV)/.has-dev
+generate: $(VENV)/.has-dev node_modules
 	$(PROTOC) --python_out=edged/net/wire --pyi_out=edged/net/wire
 	$(BIN)/python -m tools.schema
+	$(BIN)/python -m tools.vendor
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m tools.bench $(ONLY)
 
 clean:
-	rm -rf $(VENV) build dist _trial_temp* *.egg-info
+	rm -rf $(VENV) node_modules build dist _trial_temp* *.egg-info
+
+# Only to check and test the web page. Installing and running edged need no Node.
+node_modules: package-lock.json
+	npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -32,6 +32,7 @@ from edged.dispatcher.stages.relay import Relay
 from edged.dispatcher.table import TableFile
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
+from edged.net.wire.address import format_address
 from edged.net.wire.server import Server
 from edged.policies import Computer, load_policy
 from edged.policies.guarded import guard
@@ -183,11 +184,15 @@ class DispatcherDaemon(Daemon):
         cut_off = (
             name for name, each in self.membership.remotes.items() if each.down and each.cause
         )
-        url = None
-        if self.http is not None:
-            url = f"http{'s' * self.tls.listens}://{self.http.reachable_address(None)}"
+        url, port, host = None, self.https or self.http, self.machine and self.machine.host
+        is_secure = bool(self.https or (self.tls.listens and not self.machine))
+        if port is not None and port.port:
+            place = format_address(host, port.port) if host else port.reachable_address(None)
+            url = f"{'https' if is_secure else 'http'}://{place}"
         return {
             "url": url,
+            "hub": bool(host),
+            "guarded": bool(self.https or self.tokens.required),
             "unreachable": list(itertools.islice(cut_off, 5)),
             "records_fault": self.writer.fault if self.writer else "",
         }

@@ -30,13 +30,13 @@ class Page:
     ) -> None:
         self._daemon = daemon
         self._is_guarded = is_guarded
-        self._sessions = Sessions(open_document("sessions.json"), daemon.clock)
+        self._sessions = Sessions(open_document("sessions.json"), daemon.clock, self._is_removed)
         self._listener = _listen(daemon, address)
         self._listener.factory = self
 
     @property
     def url(self) -> str:
-        listener, hub = self._listener, getattr(self._daemon, "machine", None)
+        listener, hub = self._listener, self._daemon.machine
         if listener.is_local:
             return f"http://{listener.address}/"
         bound = parse_address(listener.reachable_address(None))
@@ -47,10 +47,12 @@ class Page:
 
     def link(self, invocation: Invocation) -> Json:
         """The code is in the fragment, which a browser sends to no server and no proxy logs."""
-        local = self._listener.is_local
+        if invocation.session is None:  # Or a session could renew itself for ever.
+            raise EdgedError("only `edged ui` can ask for a link")
+        local, identity = self._listener.is_local, invocation.session.identity
         if not self.needs_sign_in():
             return {"url": self.url, "local": local, "expires_in": None}
-        code = self._sessions.invite(invocation.actor)
+        code = self._sessions.invite(invocation.actor, identity.id if identity else "")
         return {"url": f"{self.url}#/sign-in/{code}", "local": local, "expires_in": LINK_TIME}
 
     def start(self) -> None:
@@ -63,6 +65,9 @@ class Page:
 
     def buildProtocol(self, address: Any) -> Any:
         return self._site.buildProtocol(address)
+
+    def _is_removed(self, member: str) -> bool:
+        return member in getattr(self._daemon.tls, "revoked", ())
 
     @cached_property
     def _site(self) -> Any:

@@ -66,7 +66,7 @@ class Site:
 
     def actor_of(self, token: str) -> str:
         if actor := self.sessions.actor_of(token):
-            return f"{actor}, on the web page"
+            return actor
         if self.daemon.tokens.right_of(token) is Right.DEPLOY:
             return "the holder of the deploy token"
         if self.needs_sign_in():

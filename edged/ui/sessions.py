@@ -3,6 +3,7 @@
 import hashlib
 import secrets
 import time
+from collections.abc import Callable
 
 from edged.daemon.document import Document
 from edged.errors import EdgedError
@@ -16,26 +17,31 @@ MOST = 100  # Of links, and of sessions. The oldest makes room.
 class Sessions:
     """Only hashes are kept. Sessions are saved, so that an open page outlasts a restart."""
 
-    def __init__(self, document: Document, clock: Clock) -> None:
+    def __init__(self, document: Document, clock: Clock, is_removed: Callable[[str], bool]) -> None:
         self._document = document
         self._clock = clock
-        self._links: dict[str, tuple[str, float]] = {}
+        self._is_removed = is_removed
+        self._links: dict[str, tuple[dict[str, str], float]] = {}
 
-    def invite(self, actor: str) -> str:
+    def invite(self, actor: str, member: str) -> str:
+        """`member` is the id in the actor's certificate, whose removal ends the session."""
         code = secrets.token_urlsafe(24)
-        self._links[_hash(code)] = actor, self._clock.seconds() + LINK_TIME
+        self._links[_hash(code)] = (
+            {"actor": actor, "member": member},
+            self._clock.seconds() + LINK_TIME,
+        )
         if len(self._links) > MOST:
             del self._links[next(iter(self._links))]
         return code
 
     async def sign_in(self, code: str) -> str:
         """The session's token."""
-        actor, expires = self._links.pop(_hash(code), ("", 0.0))
+        who, expires = self._links.pop(_hash(code), ({}, 0.0))
         if expires <= self._clock.seconds():
             raise EdgedError("this link has been used or has expired: run `edged ui` for a new one")
         token = secrets.token_urlsafe(32)
         async with self._document.change() as sessions:
-            sessions[_hash(token)] = {"actor": actor, "expires": time.time() + SESSION_TIME}
+            sessions[_hash(token)] = {**who, "expires": time.time() + SESSION_TIME}
             if len(sessions) > MOST:
                 del sessions[next(iter(sessions))]
         return token
@@ -46,7 +52,9 @@ class Sessions:
 
     def actor_of(self, token: str) -> str | None:
         session = self._document.data.get(_hash(token))
-        return str(session["actor"]) if session and session["expires"] > time.time() else None
+        if not session or session["expires"] <= time.time() or self._is_removed(session["member"]):
+            return None
+        return str(session["actor"])
 
 
 def _hash(secret: str) -> str:

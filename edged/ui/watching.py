@@ -6,12 +6,14 @@ A browser allows six connections to a host, so all of a page's queries share one
 from collections.abc import Awaitable, Callable
 from typing import Any, NoReturn
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import deferLater
 
+from edged.daemon.base import log
 from edged.deployment.tasks import abandon
 from edged.errors import EdgedError
 from edged.files.settings import Section
+from edged.net.wire.control import cause_of
 from edged.net.wire.operations import Json
 
 MAX_QUERIES = 16
@@ -34,11 +36,9 @@ async def watch(
         last: Json = {}
         while True:
             if not is_behind():
-                try:
-                    line: Json = {"result": await run(name, arguments)}
-                    arguments = Section({**arguments.table, **line["result"].get("next", {})}, "")
-                except EdgedError as error:
-                    line = {"error": str(error)}
+                line = await _outcome(run(name, arguments))
+                if cursor := line.get("result", {}).get("next"):
+                    arguments = Section({**arguments.table, **cursor}, "")
                 if line != last:
                     push({"query": number} | (last := line))
             await deferLater(reactor, every)
@@ -46,21 +46,28 @@ async def watch(
     queries = [_read(query) for query in given.sections("queries")]
     if len(queries) > MAX_QUERIES:
         raise EdgedError(f"a watch takes at most {MAX_QUERIES} queries")
-    push({})
-    failures: list[Any] = []
     tasks = [Deferred.fromCoroutine(repeat(n, *query)) for n, query in enumerate(queries)]
     try:
-        for task in tasks:
-            task.addErrback(failures.append)
-        while not failures:
-            await deferLater(reactor, INTERVAL)
+        while True:
             if not is_behind():
                 push({})
-        failures[0].raiseException()
-        raise AssertionError
+            await deferLater(reactor, INTERVAL)
     finally:
         for task in tasks:
             abandon(task)
+
+
+async def _outcome(result: Awaitable[Json]) -> Json:
+    """One query's failure does not end the others."""
+    try:
+        return {"result": await result}
+    except CancelledError:
+        raise
+    except (EdgedError, OSError) as error:
+        return {"error": cause_of(error)}
+    except Exception:
+        log.failure("a query of the web page failed")
+        return {"error": "an internal error; see the controller's log"}
 
 
 def _read(query: Section) -> tuple[str, Section, float]:

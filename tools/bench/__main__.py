@@ -14,6 +14,7 @@ from tools.bench import (
     forwarding,
     functions,
     hedging,
+    page,
     paper,
     placement,
     policies,
@@ -43,6 +44,7 @@ _ALL: list[Callable[[Plan], None]] = [
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
     hedging.hedging,
+    *(page.page_paint, page.page_cost),
     *(scale.scale_deploys, scale.scale_records),
     *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, report),
 ]

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from edged.cli import flags
 from edged.cli.deploy import controller_client
+from edged.cli.state import running
 from edged.errors import EdgedError
 from edged.net.http.admission import is_loopback
 
@@ -25,7 +26,9 @@ def run(arguments: argparse.Namespace) -> int:
     if link["expires_in"]:
         minutes = link["expires_in"] / 60
         print(f"The link signs in one browser, within {minutes:g} minutes.", file=sys.stderr)
-    if link["local"] and not is_loopback(arguments.controller.encode()):
+    address = arguments.controller or flags.default_controller(arguments.state)
+    is_here = is_loopback(address.encode()) or address == running("controller", arguments.state)
+    if link["local"] and not is_here:
         place = urlsplit(url)
         print(
             "The page listens only on the controller's own machine. From another, first run"

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--limit", type=_limit, default=20, metavar="N", help="(default: %(default)s)")
     add("--json", action="store_true", help="print JSON, in seconds")
     add(
-        *("--db", "--state"),
+        "--db",
         action="append",
         metavar="PATH",
         help="a database or a folder of `edged up`; may be repeated"
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for *words, delay in rows:
             print(*map(str.ljust, words, widths), delay.rjust(widths[-1]), sep="  ")
-        command = shlex.join(["edged", "explain", "ID", *(arguments.db or ())])
+        command = shlex.join(["edged", "explain", "ID", *(arguments.db or _fleet_flags(arguments))])
         print(f"`{printable(command)}` shows where a call's time went.")
     return 0
 
@@ -59,9 +59,17 @@ def _find(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if not arguments.db and (answer := ask_fleet(arguments, "calls.list", given)):
         return list(answer["calls"])
     with ExitStack() as stack:
-        files = [stack.enter_context(open_joined([f])) for f in files_in(arguments.db or [STATE])]
+        files = [
+            stack.enter_context(open_joined([f]))
+            for f in files_in(arguments.db or [arguments.state])
+        ]
         table = nearest_table(files)
         return selection.best([call for file in files for call in selection.read(file, table)])
+
+
+def _fleet_flags(arguments: argparse.Namespace) -> list[str]:
+    words = ["--controller", arguments.controller] if arguments.controller else []
+    return words + ["--state", str(arguments.state)] * (arguments.state != STATE)
 
 
 def _row(call: dict[str, Any]) -> tuple[str, ...]:

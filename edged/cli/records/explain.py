@@ -44,7 +44,7 @@ def _find(arguments: argparse.Namespace, call_id: int) -> list[CallTrace]:
         return [CallTrace(None, attempts, "")]
     from edged.analysis.call_trace import trace_call  # Only now, as it needs the whole install.
 
-    return trace_call(call_id, arguments.databases or [STATE])
+    return trace_call(call_id, arguments.databases or [arguments.state])
 
 
 def _as_text(trace: CallTrace) -> Iterator[str]:

@@ -48,6 +48,8 @@ class Fleet:
         await self._survey()
         registry, figures = self._server.registry, self._collector.figures()
         problems = sorted(self._problems(figures), key=lambda each: each["severity"] != "error")
+        fronts = [each for each in self.summaries.values() if each.get("url")]
+        front = max(fronts, key=lambda each: each["hub"], default={})
         return {
             "version": __version__,
             "figures": figures[FLEET],
@@ -56,7 +58,7 @@ class Fleet:
             "lambdas": len(self._lambda_names()),
             "problems": problems[:MAX_PROBLEMS],
             "problem_count": len(problems),
-            "url": next((s["url"] for s in self.summaries.values() if s.get("url")), None),
+            **{key: front.get(key) for key in ("url", "guarded", "hub")},
         }
 
     async def show_topology(self, invocation: Invocation) -> Json:

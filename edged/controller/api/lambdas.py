@@ -47,12 +47,14 @@ class Lambdas:
     async def roll_back(self, invocation: Invocation) -> Json:
         name = invocation.arguments.allow("name").text("name")
         await self._deployer.await_members(for_hosts=False)
-        [deployed] = (await self._deployer.roll_back(name, invocation.report)).lambdas
+        [deployed] = (
+            await self._deployer.roll_back(name, invocation.report, invocation.actor)
+        ).lambdas
         return {"version": deployed.version, "computers": list(deployed.served_on)}
 
     async def remove(self, invocation: Invocation) -> Json:
         given = invocation.arguments.allow("name", "data")
         name, data = given.text("name"), given.boolean("data", False)
         await self._deployer.await_members(for_hosts=False)
-        answer = await self._deployer.remove(name, data, invocation.report)
+        answer = await self._deployer.remove(name, data, invocation.report, invocation.actor)
         return {"data": answer.data_sizes[name]}

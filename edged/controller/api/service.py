@@ -15,12 +15,7 @@ class Api:
     def __init__(self, daemon: Daemon, server: ControllerServer) -> None:
         def is_guarded() -> bool:
             guarded = any(host.guarded for host in server.deployer.hosts.values())
-            return bool(
-                getattr(daemon, "machine", None)
-                or daemon.tokens.required
-                or daemon.tokens.deploy
-                or guarded
-            )
+            return bool(daemon.machine or daemon.tokens.required or daemon.tokens.deploy or guarded)
 
         add, store = daemon.operations.add, server.deployer.store
         calls, lambdas = Calls(server.daemons), Lambdas(server.deployer, server.registry)

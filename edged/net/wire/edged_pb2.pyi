@@ -308,7 +308,7 @@ class Exchange(_message.Message):
     def __init__(self, question: _Optional[_Union[Question, _Mapping]] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., withdrawn: _Optional[int] = ...) -> None: ...
 
 class Question(_message.Message):
-    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "operation", "chunk", "delete_data")
+    __slots__ = ("id", "deploy", "rollback", "remove", "list", "logs", "enlist", "trial", "prepare", "serve", "forget", "read", "operation", "chunk", "delete_data", "only")
     ID_FIELD_NUMBER: _ClassVar[int]
     DEPLOY_FIELD_NUMBER: _ClassVar[int]
     ROLLBACK_FIELD_NUMBER: _ClassVar[int]
@@ -324,6 +324,7 @@ class Question(_message.Message):
     OPERATION_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
     DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
+    ONLY_FIELD_NUMBER: _ClassVar[int]
     id: int
     deploy: Upload
     rollback: str
@@ -339,7 +340,8 @@ class Question(_message.Message):
     operation: Operation
     chunk: bytes
     delete_data: bool
-    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., operation: _Optional[_Union[Operation, _Mapping]] = ..., chunk: _Optional[bytes] = ..., delete_data: _Optional[bool] = ...) -> None: ...
+    only: str
+    def __init__(self, id: _Optional[int] = ..., deploy: _Optional[_Union[Upload, _Mapping]] = ..., rollback: _Optional[str] = ..., remove: _Optional[str] = ..., list: _Optional[_Union[Empty, _Mapping]] = ..., logs: _Optional[_Union[Logs, _Mapping]] = ..., enlist: _Optional[_Union[Enlist, _Mapping]] = ..., trial: _Optional[_Union[Catalogue, _Mapping]] = ..., prepare: _Optional[_Union[Catalogue, _Mapping]] = ..., serve: _Optional[_Union[Catalogue, _Mapping]] = ..., forget: _Optional[_Union[Catalogue, _Mapping]] = ..., read: _Optional[_Union[Read, _Mapping]] = ..., operation: _Optional[_Union[Operation, _Mapping]] = ..., chunk: _Optional[bytes] = ..., delete_data: _Optional[bool] = ..., only: _Optional[str] = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("id", "progress", "error", "lambdas", "printed", "data", "size", "data_sizes")

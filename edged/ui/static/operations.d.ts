@@ -123,7 +123,8 @@ export interface Operations {
     problems: Problem[];
     problem_count: number;
     url: string | null;
-    guarded: boolean;
+    guarded: boolean | null;
+    hub: boolean | null;
   };
   "topology.show": {
     computers: Daemon[];

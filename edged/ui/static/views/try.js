@@ -208,22 +208,30 @@ function asText(bytes, whole) {
 /** @param {{call: Call}} props */
 function Code({ call }) {
   const [language, setLanguage] = useSetting("code", "curl");
-  const { url, guarded = false } = useLive("fleet.show").data ?? {};
+  const { url, guarded, hub } = useLive("fleet.show").data ?? {};
   const name = call.name.split("/").map(encodeURIComponent).join("/");
   const target = `${url ?? "http://DISPATCHER"}/function/${name}${call.path.replaceAll(" ", "%20")}`;
-  const text = (language === "python" ? python : curl)(call, target, guarded);
+  const text = (language === "python" ? python : curl)(
+    call,
+    target,
+    Boolean(guarded),
+    Boolean(hub),
+  );
   const note = !url
     ? "No dispatcher serves HTTP: start one with --http."
-    : guarded && "Put a key or the clients' token in EDGED_TOKEN.";
+    : hub
+      ? "First run: edged ca > ca.pem, and put a key in EDGED_TOKEN."
+      : guarded && "Put a key or the clients' token in EDGED_TOKEN.";
   return html`<${Card} title="The same call" note=${note}
     tools=${html`<${Choice} label="Language" options=${{ curl: "curl", python: "Python" }} value=${language} set=${setLanguage} />`}>
     <${Snippet} label="the code" text=${text} />
   <//>`;
 }
 
-/** @type {(call: Call, url: string, guarded: boolean) => string} */
-function curl({ method, type, text, file }, url, guarded) {
+/** @type {(call: Call, url: string, guarded: boolean, hub: boolean) => string} */
+function curl({ method, type, text, file }, url, guarded, hub) {
   const lines = [`curl -gsS ${method === "POST" ? "" : `-X ${method} `}${shellWord(url)}`];
+  if (hub) lines.push("--cacert ca.pem");
   if (guarded) lines.push('-H "Authorization: Bearer $EDGED_TOKEN"');
   if (method === "POST" || text || file) {
     lines.push(`-H ${shellWord(`Content-Type: ${type}`)}`);
@@ -235,13 +243,14 @@ function curl({ method, type, text, file }, url, guarded) {
 }
 
 /** @type {typeof curl} */
-function python({ method, type, text, file }, url, guarded) {
+function python({ method, type, text, file }, url, guarded, hub) {
   const quote = JSON.stringify; // Python reads a JSON string as the same text.
   const key = guarded ? ', "Authorization": "Bearer " + os.environ["EDGED_TOKEN"]' : "";
-  return `${guarded ? "import os\n" : ""}from urllib.request import Request, urlopen
+  return `${guarded ? "import os\n" : ""}${hub ? "import ssl\n" : ""}from urllib.request import Request, urlopen
 
 data = ${file ? `open(${quote(file.name)}, "rb").read()` : `${quote(text)}.encode()`}
 headers = {"Content-Type": ${quote(type)}${key}}
-with urlopen(Request(${quote(url)}, data, headers, method="${method}")) as answer:
+request = Request(${quote(url)}, data, headers, method="${method}")
+with urlopen(request${hub ? ', context=ssl.create_default_context(cafile="ca.pem")' : ""}) as answer:
     print(answer.read())`;
 }
