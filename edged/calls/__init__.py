@@ -61,6 +61,19 @@ class Key(NamedTuple):
     expires: float | None = None  # In Unix time.
 
 
+class JobRequest(NamedTuple):
+    """Asks a dispatcher about a job. The `Request` that carries it has an empty name."""
+
+    action: str  # "submit", "show", "result", "cancel" or "retry".
+    name: str = ""  # The lambda of a new job. Its input is the request's.
+    id: int = 0
+    wait: float = 0.0  # For a result.
+    idempotency_key: str = ""
+    callback_url: str = ""
+    timeout: float = 0.0  # For each attempt of a new job; 0 leaves it to the lambda.
+    no_retry: bool = False
+
+
 class Source(Protocol):
     def grant(self, size: int) -> None:
         """Allow so many more bytes of a stream. Even 0 shows that its reader is reading."""
@@ -89,6 +102,8 @@ class Request:
     http: Http | None = None  # If the call came over HTTP.
     outlet: Outlet | None = None  # If the caller takes a stream.
     key: Key | None = None  # That the dispatcher admitted it with. Not on the wire.
+    job: JobRequest | None = None
+    background: bool = False  # A job's run, which waits behind ordinary calls at the computer.
 
 
 @dataclass(slots=True)

@@ -49,6 +49,7 @@ GROUPS = {
         "Call functions",
         {
             "call": "call a lambda once",
+            "jobs": "list, show, cancel and retry jobs, and get their results",
             "detect": "find faces, and eyes, in a picture",
             "load": "send a stream of calls and measure their delay",
         },

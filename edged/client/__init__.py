@@ -17,6 +17,7 @@ from edged.client.results import (
 
 if TYPE_CHECKING:
     from edged.client.blocking import BlockingClient
+    from edged.client.jobs import Job
     from edged.client.on_asyncio import AsyncClient
     from edged.client.on_twisted import Client
 
@@ -28,6 +29,7 @@ __all__ = [
     "Client",
     "DeadlineExceeded",
     "Failed",
+    "Job",
     "Overloaded",
     "Result",
     "Unauthorized",
@@ -36,7 +38,12 @@ __all__ = [
 ]
 
 # Imported when first named, since the lab uses this package with no network at all.
-_MODULES = {"AsyncClient": "on_asyncio", "BlockingClient": "blocking", "Client": "on_twisted"}
+_MODULES = {
+    "AsyncClient": "on_asyncio",
+    "BlockingClient": "blocking",
+    "Client": "on_twisted",
+    "Job": "jobs",
+}
 
 
 def __getattr__(name: str) -> Any:

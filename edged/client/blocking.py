@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
 from edged.client.core import Input, make_request
+from edged.client.jobs import Job, JobOptions
 from edged.client.on_asyncio import AsyncClient
 from edged.client.results import Result, Unavailable
 from edged.client.settings import Addresses, Options
@@ -57,9 +58,9 @@ class BlockingClient:
             with suppress(RuntimeError):  # After Ctrl-C, the cancelled `advance` is ending it.
                 await chunks.aclose()
 
-        chunks = self._wait(partial(self._schedule, begin))
+        chunks = self._await(begin)
         try:
-            while (chunk := self._wait(partial(self._schedule, advance))) is not None:
+            while (chunk := self._await(advance)) is not None:
                 yield chunk
         finally:
             with suppress(EdgedError):  # The client is closed, and so the call has ended.
@@ -67,8 +68,24 @@ class BlockingClient:
 
     def estimate(self, name: str, data: Input = b"", *, timeout: float | None = None) -> float:
         """The seconds that the dispatcher expects this call to take. Nothing is run."""
-        estimate = partial(self._client.estimate, name, data, timeout=timeout)
-        return self._wait(partial(self._schedule, estimate))
+        return self._await(partial(self._client.estimate, name, data, timeout=timeout))
+
+    def submit_job(self, name: str, data: Input = b"", **options: Unpack[JobOptions]) -> Job:
+        """Have a dispatcher save the call on its disk, and run it when a computer has room."""
+        return self._await(lambda: self._client.submit_job(name, data, **options))
+
+    def job_result(self, job: int | str, *, wait: float | None = None) -> Result:
+        """Wait for a job to end. It gives or raises what `call` would have."""
+        return self._await(lambda: self._client.job_result(job, wait=wait))
+
+    def job(self, job: int | str) -> Job:
+        return self._await(lambda: self._client.job(job))
+
+    def cancel_job(self, job: int | str) -> Job:
+        return self._await(lambda: self._client.cancel_job(job))
+
+    def retry_job(self, job: int | str) -> Job:
+        return self._await(lambda: self._client.retry_job(job))
 
     def close(self) -> None:
         """Fail the calls in flight, hang up, and write the last rows."""
@@ -98,6 +115,9 @@ class BlockingClient:
                 self._loop, self._process = asyncio.new_event_loop(), os.getpid()
                 self._thread.start()
             return asyncio.run_coroutine_threadsafe(start(), self._loop)
+
+    def _await(self, start: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        return self._wait(partial(self._schedule, start))
 
     def _wait(self, start: Callable[[], Future[T]]) -> T:
         self._refuse_own_thread()

@@ -109,7 +109,7 @@ class ClientCall:
         core, request = self._core, self._request
         self.ticket, self.response = None, response
         self.delay = core.clock.seconds() - self._started
-        if not request.dry:
+        if not (request.dry or request.job):
             call = (self._started, request.call_id, core.name, request.name, request.size)
             core.record(
                 (*call, CODE_NAMES[response.code], self.delay, response.responder, "", None)

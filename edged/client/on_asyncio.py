@@ -5,9 +5,11 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import Self, Unpack
 
 from edged.calls import Request
+from edged.client import jobs
 from edged.client.asyncio_io import LoopClock, connector, tls_context
 from edged.client.chunks import chunks
 from edged.client.core import ClientCall, Core, Input, make_request
+from edged.client.jobs import Job, JobOptions
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.errors import EdgedError
@@ -56,6 +58,23 @@ class AsyncClient:
     ) -> float:
         """The seconds that the dispatcher expects this call to take. Nothing is run."""
         return (await self._finish(make_request(name, data, timeout, dry=True), True)).estimate()
+
+    async def submit_job(self, name: str, data: Input = b"", **options: Unpack[JobOptions]) -> Job:
+        """Have a dispatcher save the call on its disk, and run it when a computer has room."""
+        return await jobs.submit(self._finish, name, data, options)
+
+    async def job_result(self, job: int | str, *, wait: float | None = None) -> Result:
+        """Wait for a job to end. It gives or raises what `call` would have."""
+        return await jobs.result(self._finish, job, wait)
+
+    async def job(self, job: int | str) -> Job:
+        return await jobs.act(self._finish, "show", job)
+
+    async def cancel_job(self, job: int | str) -> Job:
+        return await jobs.act(self._finish, "cancel", job)
+
+    async def retry_job(self, job: int | str) -> Job:
+        return await jobs.act(self._finish, "retry", job)
 
     async def close(self) -> None:
         """Fail the calls in flight, hang up, and write the last rows."""

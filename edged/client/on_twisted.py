@@ -7,8 +7,10 @@ from twisted.internet.defer import Deferred, succeed
 from twisted.internet.threads import deferToThreadPool
 
 from edged.calls import Request
+from edged.client import jobs
 from edged.client.chunks import chunks
 from edged.client.core import ClientCall, Core, Input, make_request
+from edged.client.jobs import Job, JobOptions
 from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.net.wire.connect import connector
@@ -62,6 +64,25 @@ class Client:
             lambda: make_request(name, data, timeout, dry=True), True, ClientCall.estimate
         )
 
+    def submit_job(
+        self, name: str, data: Input = b"", **options: Unpack[JobOptions]
+    ) -> Deferred[Job]:
+        """Have a dispatcher save the call on its disk, and run it when a computer has room."""
+        return Deferred.fromCoroutine(jobs.submit(self._send, name, data, options))
+
+    def job_result(self, job: int | str, *, wait: float | None = None) -> Deferred[Result]:
+        """Wait for a job to end. It gives or raises what `call` would have."""
+        return Deferred.fromCoroutine(jobs.result(self._send, job, wait))
+
+    def job(self, job: int | str) -> Deferred[Job]:
+        return Deferred.fromCoroutine(jobs.act(self._send, "show", job))
+
+    def cancel_job(self, job: int | str) -> Deferred[Job]:
+        return Deferred.fromCoroutine(jobs.act(self._send, "cancel", job))
+
+    def retry_job(self, job: int | str) -> Deferred[Job]:
+        return Deferred.fromCoroutine(jobs.act(self._send, "retry", job))
+
     def close(self) -> Deferred[None]:
         """Fail the calls in flight, hang up, and write the last rows."""
         self._core.handler.close()
@@ -74,6 +95,9 @@ class Client:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _send(self, request: Request, retry: bool) -> Deferred[ClientCall]:
+        return self._start(lambda: request, retry, lambda call: call)
 
     def _start(
         self, make: Callable[[], Request], retry: bool, value_of: Callable[[ClientCall], T]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from edged.calls import DEFAULT_TIMEOUT
 from edged.computer.env import Env, parse_env
-from edged.computer.url import Url, parse_url
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
+from edged.net.http.url import Url, parse_url
 
 HTTP_WORKERS = 8
 # A server has a queue of its own, and an open stream is a call at work for as long as it lasts.

@@ -77,7 +77,7 @@ class DeployApi:
             raise EdgedError("a machine can speak only for itself")
         capacity = Capacity(enlist.memory, frozenset(enlist.labels))
         host = Target(enlist.name, capacity, enlist.guarded, self._channels[session])
-        host.takes_secrets = session.takes_operations
+        host.is_recent = session.takes_operations
         if session in self._hosts and self._hosts[session].name != host.name:
             raise EdgedError("a connection speaks for one daemon only")
         self._hosts[session] = self._deployer.hosts[host.name] = host

@@ -17,6 +17,7 @@ from edged.controller.store import Sizes, Store
 from edged.daemon.base import Daemon
 from edged.deployment.blobs import SHOWN
 from edged.deployment.manifest import Entry, terms_of
+from edged.deployment.schedule import Schedule
 from edged.deployment.tasks import Locks, abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
@@ -252,7 +253,7 @@ class Deployer:
 
 
 def _deployed(name: str, version: str, listed: Entry, earlier: Iterable[str]) -> pb.Deployed:
-    terms = listed.terms
+    terms, schedule = listed.terms, listed.schedule or Schedule()
     return pb.Deployed(
         name=name,
         version=version,
@@ -262,4 +263,7 @@ def _deployed(name: str, version: str, listed: Entry, earlier: Iterable[str]) ->
         footprint=terms.footprint,
         start_up=terms.start_up,
         secrets=listed.secrets,
+        schedule=schedule.cron,
+        timezone=schedule.timezone,
+        every=schedule.every,
     )

@@ -29,12 +29,12 @@ class Target:
     capacity: Capacity
     guarded: bool
     channel: ControlChannel = field(repr=False)
-    takes_secrets: bool = True
+    is_recent: bool = True  # Whether its release knows secrets and schedules.
     secrets: dict[str, str] | None = field(default=None, repr=False)  # As last sent.
 
     def problem(self, deployed: pb.Deployed) -> str:
-        if deployed.secrets and not self.takes_secrets:
-            return "it names a secret, which this computer's release cannot take"
+        if not self.is_recent and (deployed.secrets or deployed.schedule or deployed.every):
+            return "it has a secret or a schedule, which this computer's release cannot read"
         return terms_of(deployed).problem(self.capacity)
 
 

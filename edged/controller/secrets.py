@@ -70,7 +70,7 @@ class Secrets:
             served = [d for d in users if host.capacity.memory and not host.problem(d)]
             names = {name for deployed in served for name in deployed.secrets}
             values = {name: saved[name]["value"] for name in names if name in saved}
-            if host.takes_secrets and values != host.secrets:
+            if host.is_recent and values != host.secrets:
                 host.secrets = values
                 asked = perform(host.channel, "secrets.replace", {"values": values}, report)
                 sent[host.name] = Deferred.fromCoroutine(asked)

@@ -11,10 +11,12 @@ from edged.calls import Announcement, Code, Reply, Request, Response
 from edged.controller.daemons import Connected, ConnectedDaemons
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
+from edged.controller.jobs import FleetJobs
 from edged.controller.keys import Keys
 from edged.controller.machines import Machines
 from edged.controller.placement_sync import ControllerSync
 from edged.controller.registry import Member, Registry
+from edged.controller.schedules import Schedules
 from edged.controller.store import Store
 from edged.daemon.base import Daemon
 from edged.errors import EdgedError
@@ -47,6 +49,8 @@ class ControllerServer(Server):
         self.machines = Machines(daemon, self.registry, self.daemons, store)
         self.address_of: Callable[[str, str, str], str] = lambda role, name, claimed: claimed
         Keys(daemon, store, self.registry, self.daemons)
+        FleetJobs(daemon.operations, store, self.registry, self.daemons)
+        self.schedules = Schedules(daemon, store, self.registry, self.daemons)
         self.controls |= {
             "part": self._api.received,
             "confirmed": self._api.received,

@@ -64,9 +64,12 @@ class ControllerDaemon(Daemon):
             self.server.deployer.start()
         except EdgedError as error:  # Membership needs no disk, and each deploy will say it again.
             log.error("{error}", error=str(error))
+        else:
+            self.server.schedules.start()
 
     def begin_draining(self) -> None:
         self.server.planner.stop()
+        self.server.schedules.stop()
         self._saved = Deferred.fromCoroutine(self.server.machines.save())
 
     async def end(self) -> None:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from edged.deployment.schedule import Schedule, split_schedule
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
 from edged.net.wire import edged_pb2 as pb
@@ -19,6 +20,7 @@ class Entry:
     terms: Terms
     settings: Section  # As in a computer's own file.
     secrets: tuple[str, ...]  # The names of those in its `env`.
+    schedule: Schedule | None
 
 
 def read_manifest(top: Section) -> dict[str, Entry]:
@@ -28,7 +30,7 @@ def read_manifest(top: Section) -> dict[str, Entry]:
     tables = lambda_tables(top.allow("lambdas", "include"))
     for table in tables.values():
         table.refuse("it belongs at the top of the file, above the first table", "include")
-    return {name: Entry(*split_terms(table), _secrets_in(table)) for name, table in tables.items()}
+    return {name: _entry(table) for name, table in tables.items()}
 
 
 def named_secrets(table: Section) -> dict[str, str]:
@@ -43,8 +45,9 @@ def named_secrets(table: Section) -> dict[str, str]:
     }
 
 
-def _secrets_in(table: Section) -> tuple[str, ...]:
-    return tuple(sorted(set(named_secrets(table).values())))
+def _entry(table: Section) -> Entry:
+    schedule, rest = split_schedule(table)
+    return Entry(*split_terms(rest), tuple(sorted(set(named_secrets(table).values()))), schedule)
 
 
 def read_include(top: Section) -> list[str]:

@@ -67,6 +67,7 @@ class Dispatcher:
         self.endpoints = EndpointTable(clock, self.policy)
         self.informed = True  # False while it may still learn of its first computers.
         self.draining = False
+        self.handle_job: Handle | None = None  # For a request with `job`, which names no lambda.
         self.bytes_in_flight = 0
         self.outcomes = CallMetrics()
         self.retries = 0
@@ -95,13 +96,16 @@ class Dispatcher:
             if stage.in_use:
                 self.handle = stage.handle
 
-    def forward(self, request: Request, reply: Reply) -> Cancellable | None:
+    def forward(self, request: Request, reply: Reply, among: Candidates = ()) -> Cancellable | None:
+        """`among` narrows the first choice of a computer."""
         pool = self.endpoints.pools.get(request.name)
         if pool is None or self.draining:
+            if request.job is not None and self.handle_job is not None:
+                return self.handle_job(request, reply)
             self._refuse(request, reply, self._cannot_serve(request.name))
             return None
         now = self._seconds()
-        candidates = pool.candidates if now < pool.stale_at else pool.refresh(now)
+        candidates = among or (pool.candidates if now < pool.stale_at else pool.refresh(now))
         http = request.http
         is_special = http is not None and (pool.takers or http.target or http.method != b"POST")
         if is_special and len(pool.takers) < len(pool.members):

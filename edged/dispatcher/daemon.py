@@ -12,6 +12,7 @@ from edged.daemon.privileges import as_running_user
 from edged.daemon.records import serve_records
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher, Limits
+from edged.dispatcher.jobs.wiring import attach_jobs
 from edged.dispatcher.keys import KeySync
 from edged.dispatcher.membership import WARM_LINKS, Membership
 from edged.dispatcher.operations import DispatcherOperations
@@ -99,6 +100,7 @@ class DispatcherDaemon(Daemon):
                     )
             with as_running_user(options):
                 KeySync(self, keys, saves=not self._follows)
+        self._jobs = attach_jobs(self, options, self.dispatcher, self._uplink)
         self._notices: dict[str, Offer] = {}
         self._sampler = Ticker(self.clock, 1.0, self._sample_load)
         self._record_load = self.recorder.sink("loads")
@@ -140,9 +142,13 @@ class DispatcherDaemon(Daemon):
         if not self._follows:  # The first process's meter covers them all.
             self._sampler.start()
         self._processes.start()
+        if self._jobs is not None:
+            self._jobs.start(shared=self.options["processes"] > 1)
 
     def begin_draining(self) -> None:
         self.dispatcher.draining = True
+        if self._jobs is not None:
+            self._jobs.begin_draining()
         self._others_stopped = self._processes.stop()
 
     async def end(self) -> None:
@@ -153,6 +159,8 @@ class DispatcherDaemon(Daemon):
         self.membership.stop()
         if self._table is not None:
             await self._table.close()
+        if self._jobs is not None:
+            await self._jobs.database.close()
         await self._others_stopped
 
     def status(self) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class LocalLink:
             http,
             request.outlet and call,
         )
+        copy.background = request.background
         call.ticket = self.computer.handle(copy, call.answer) or call.ticket
         return call
 

@@ -6,6 +6,9 @@ from twisted.python import usage
 
 from edged.daemon.options import DaemonOptions, Rows, count, place_parameters, seconds
 from edged.errors import EdgedError
+from edged.files import units
+from edged.files.settings import errors_at
+from edged.net.http.callbacks import AllowedHost, parse_host
 from edged.policies import DEFAULT_POLICY, POLICY_NAMES
 
 _EST_FLAGS = {
@@ -28,6 +31,9 @@ class Options(DaemonOptions):
         "max-calls": count,
         "processes": count,
         "phantoms": count,
+        "job-size": units.size,
+        "job-retention": seconds,
+        "job-attempts": count,
     }
     optParameters: ClassVar[Rows] = [
         *place_parameters(role, 6475),
@@ -39,6 +45,10 @@ class Options(DaemonOptions):
         ["attempts", None, "3", "Most times that one call may be run."],
         ["max-calls", None, "10000", "Most calls in flight."],
         ["processes", None, "1", "Processes that share the port."],
+        ["jobs", None, None, "SQLite file for the jobs. [default: beside --db]"],
+        ["job-size", None, "1GB", "Size of that file from which new jobs are refused."],
+        ["job-retention", None, "7d", "How long a job stays once it has ended."],
+        ["job-attempts", None, "5", "Failures after which a job is not run again."],
         ["phantoms", None, None, "For benchmarks: answer lambda 'phantom' as so many computers."],
         *([flag, None, None, text] for flag, text in _EST_FLAGS.items()),
     ]
@@ -46,6 +56,7 @@ class Options(DaemonOptions):
     def __init__(self) -> None:
         usage.Options.__init__(self)
         self.computers: list[str] = []
+        self.callback_hosts: list[AllowedHost] = []
         self.hops: dict[str, int] = {}
         self.policy_options: dict[str, Any] = {}
 
@@ -53,6 +64,11 @@ class Options(DaemonOptions):
         """Address of a computer to use without a controller. Repeat it for each."""
         if address not in self.computers:
             self.computers.append(address)
+
+    def opt_callback_host(self, host: str) -> None:
+        """HOST, HOST:PORT or *.DOMAIN, to which jobs' results may be sent. Repeat it for each."""
+        with errors_at("--callback-host"):
+            self.callback_hosts.append(parse_host(host))
 
     def opt_policy_option(self, setting: str) -> None:
         """KEY=VALUE for the policy. Repeat it for each."""

@@ -1,6 +1,11 @@
 """Exponential back-off, for everything that is tried again after a failure."""
 
 
+def nth_pause(failures: int, first: float, longest: float) -> float:
+    """What `Backoff` would give after so many earlier failures, for a count that is on disk."""
+    return min(longest, first * 2.0 ** min(failures, 64))
+
+
 class Backoff:
     __slots__ = ("_first", "_longest", "_next")
 

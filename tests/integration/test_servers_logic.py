@@ -17,8 +17,8 @@ from edged.computer.instances import pool as pools
 from edged.computer.real import take_snapshot
 from edged.computer.servers import command
 from edged.computer.servers.answers import MAX_FRAMING, Answer, Broken
-from edged.computer.url import may_climb, parse_url
 from edged.errors import EdgedError
+from edged.net.http.url import may_climb, parse_url
 from tests.support.lambdas import call, eventually, made, saved
 from tests.support.logic import quick
 from tests.support.servers import COMMAND

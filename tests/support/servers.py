@@ -14,7 +14,7 @@ from edged.computer.instances.pool import InstancePool
 from edged.computer.instances.spec import InstanceSpec
 from edged.computer.server_config import HttpLambda
 from edged.computer.servers.instance import UrlServer
-from edged.computer.url import parse_url
+from edged.net.http.url import parse_url
 from tests.support.daemons import PATIENCE, DaemonTestCase, free_address
 
 SERVER = Path(__file__).parent / "server.py"

@@ -13,13 +13,14 @@ from edged.calls import quoted
 from edged.cli import flags
 from edged.cli.state import SETTINGS
 from edged.client.settings import DEFAULT_DISPATCHER, DISPATCHER_VARIABLE
-from edged.daemon.options import frame_size, memory_size, seconds
+from edged.daemon.options import count, frame_size, memory_size, seconds
 from edged.errors import EdgedError
 from edged.files import units
 from edged.files.editing import with_value
 from edged.files.settings import Section, parse_toml, within
 from edged.files.text import read_text
 from edged.net.http.admission import parse_origin
+from edged.net.http.callbacks import parse_host
 from edged.net.wire.address import Address, format_address, ip_version, parse_address
 from edged.net.wire.identity import check_name
 from edged.placement.settings import as_label
@@ -61,7 +62,7 @@ def _lifetime(text: str) -> float:
     return within(units.duration(text), minimum=3, maximum=3650 * 86_400)
 
 
-_LISTS = ("cors", "label")
+_LISTS = ("cors", "label", "callback_host")
 _NOT_FOR_JOINING = (
     *("advertise", "certificate_lifetime", "controller", "state_size", "ui"),
     *("node_token_file", "deploy_token_file"),
@@ -81,6 +82,12 @@ KNOWN = {
     "cors": Setting(
         _DISPATCHER, "ORIGIN", parse_origin, "https://example.org", "whose web pages may call"
     ),
+    "callback_host": Setting(
+        _DISPATCHER, "HOST", parse_host, "app.example.org", "to which jobs' results may be sent"
+    ),
+    "job_size": Setting(_DISPATCHER, "SIZE", units.size, "10GB", "for the store of jobs", "1GB"),
+    "job_retention": Setting(_DISPATCHER, "TIME", seconds, "24h", "for the results of jobs", "7d"),
+    "job_attempts": Setting(_DISPATCHER, "N", count, "10", "the most failures of one job", "5"),
     "token_file": Setting(ROLES, "FILE", str, "client.token", "the token that callers need"),
     "node_token_file": Setting(ROLES, "FILE", str, "node.token", "the token for daemons that join"),
     "deploy_token_file": Setting(_CONTROLLER, "FILE", str, "deploy.token", "the token to deploy"),

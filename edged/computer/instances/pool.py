@@ -75,6 +75,7 @@ class InstancePool(Runner):
         self.on_change: Callable[[], object] = lambda: None
         self.instances: list[Instance] = []  # Those that are starting too.
         self.waiting: OrderedDict[Job, None] = OrderedDict()
+        self._background: list[Job] = []  # Some have left `waiting` since.
         self.running: dict[Job, float] = {}  # Since when.
         self.watchers: list[Outcome] = []  # Of `warm_up`.
         self.warm = False  # Whether an instance is ready.
@@ -117,6 +118,8 @@ class InstancePool(Runner):
             return
         self._scaler.called(self, job)
         self.waiting[job] = None
+        if self._background or job.request.background:
+            self._put_background_last(job)
         # A call may still bring about a start that is due, but has found no free memory.
         if self.problem and (self.instances or not self.may_grow):
             self.refuse(Code.UNAVAILABLE, self.problem)
@@ -125,6 +128,14 @@ class InstancePool(Runner):
         elif len(self.waiting) == 1:
             # Calls that are read in this same turn of the reactor belong in the batch.
             self._clock.callLater(0, self.assign)
+
+    def _put_background_last(self, new: Job) -> None:
+        if new.request.background:
+            self._background.append(new)
+        if not new.request.background or len(self._background) > len(self.waiting):
+            self._background = [job for job in self._background if job in self.waiting]
+            for job in self._background:
+                self.waiting.move_to_end(job)
 
     def dequeue(self, job: Job) -> None:
         if self._successor is not None:

@@ -16,8 +16,8 @@ from zope.interface import implementer
 from edged.calls import OK, Code, Reply, Request, Response
 from edged.calls.deadlines import Deadlines
 from edged.computer.servers.answers import Answer, Broken
-from edged.computer.url import Url
 from edged.computer.workers.messages import one_line
+from edged.net.http.url import Url
 from edged.net.wire.connect import attach, host_endpoint
 from edged.net.wire.tls import Tls
 from edged.system.clock import Cancellable, SteadyClock

@@ -14,9 +14,9 @@ from edged.computer.instances.spec import Owner
 from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.instance import NOMINAL_MEMORY, UrlServer
 from edged.computer.servers.probes import HangWatch, Prober
-from edged.computer.url import Url
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.output_log import OutputLog
+from edged.net.http.url import Url
 from edged.system import process_tree
 from edged.system.child import Child
 from edged.system.clock import Timer

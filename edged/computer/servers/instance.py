@@ -11,7 +11,7 @@ from edged.computer.server_config import HttpLambda, ServerLambda
 from edged.computer.servers.client import Client
 from edged.computer.servers.post import post
 from edged.computer.servers.relay import relay
-from edged.computer.url import Url
+from edged.net.http.url import Url
 
 NOMINAL_MEMORY = 100_000  # Lambdas are ranked by their worth for each byte, so none may hold 0.
 

@@ -7,7 +7,7 @@ from edged.calls.streams import Output
 from edged.computer.server_config import ServerLambda
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import OCTETS, Client, Exchange, request_head
-from edged.computer.url import Url, may_climb
+from edged.net.http.url import Url, may_climb
 from edged.system.clock import Cancellable
 
 _PLAIN_CALL = Http(b"POST", b"", OCTETS)

@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote, unquote_plus
 from edged.calls import Code, Http, Key, Request, call_ids, http_headers, quoted
 from edged.errors import EdgedError
 from edged.files import units
-from edged.net.http import answers
+from edged.net.http import answers, job_routes
 from edged.net.http.admission import TOKEN_HEADER, Admission
 from edged.net.http.answers import Answer, Refusal
 from edged.net.http.parser import HttpRequest
@@ -24,6 +24,7 @@ _OPTION_HEADERS = {b"x-edged-timeout": "timeout", b"x-edged-dry": "dry"}
 _FOR, _PREFIX = b"x-forwarded-for", b"x-forwarded-prefix"
 _NOT_PASSED = {TOKEN_HEADER, *_OPTION_HEADERS, _FOR, _PREFIX}
 _BARE = Http()
+_JOB_PATHS = job_routes.ASYNC_FUNCTIONS, job_routes.JOBS
 _MAX_LISTED = 100
 
 
@@ -75,12 +76,32 @@ class Routes:
             path, query, name = _split(request.target)
             if name:
                 return self._call(request, path, query, name, visitor)
+            if path.startswith(_JOB_PATHS) and self._daemon.server.role == "dispatcher":
+                return self._job(request, path, query, visitor)
             return self._page(request, path)
         except Refusal as refusal:
             return refusal.answer
 
+    def _job(self, request: HttpRequest, path: bytes, query: bytes, visitor: Visitor) -> Request:
+        self.admission.admit(request)
+        if path.startswith(job_routes.JOBS):
+            asked = job_routes.about_job(request.method, path, query)
+            self.admission.check_key(request, asked)
+            return asked
+        _allow(request, b"POST")
+        path = FUNCTIONS + path.removeprefix(job_routes.ASYNC_FUNCTIONS)
+        request.pairs = [p for p in request.pairs if p[0].lower() not in job_routes.NOT_PASSED]
+        call = self._call(request, path, query, _name(path), visitor, is_job=True)
+        return job_routes.as_submission(call, request)
+
     def _call(
-        self, request: HttpRequest, path: bytes, query: bytes, name: str, visitor: Visitor
+        self,
+        request: HttpRequest,
+        path: bytes,
+        query: bytes,
+        name: str,
+        visitor: Visitor,
+        is_job: bool = False,
     ) -> Request:
         self.admission.admit(request)
         headers, body = request.headers, request.body
@@ -95,6 +116,10 @@ class Routes:
                 takes_requests, call.name = False, name[:-1]
             elif found := self._lambda_above(path):
                 takes_requests, (call.name, prefix) = True, found
+            elif is_job:  # Its lambda may come later, and may then want the whole request.
+                prefix = FUNCTIONS + path[len(FUNCTIONS) :].partition(b"/")[0]
+                takes_requests, call.name = True, _name(prefix)
+                prefix = path if prefix == path else prefix
         for header, key in _OPTION_HEADERS.items():
             if header in headers:
                 _set_option(call, key, headers[header].decode("latin-1"))
@@ -112,7 +137,7 @@ class Routes:
             _check_plain(request, query)
             if b"content-type" in headers or b"content-encoding" in headers:
                 call.http = _content(headers.get(b"content-type"), headers.get(b"content-encoding"))
-        if takes_requests is not None and prefix is path:
+        if takes_requests is not None and prefix is path and not is_job:
             request.call = name, takes_requests, call.timeout, call.dry, call.http
         return call
 

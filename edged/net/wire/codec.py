@@ -11,6 +11,7 @@ from edged.calls import (
     Buffer,
     Code,
     Http,
+    JobRequest,
     Offer,
     Request,
     Response,
@@ -57,6 +58,9 @@ def read_request(message: pb.LambdaRequest, apart: Buffer | None) -> Request:
         message.name, data, len(data), message.call_id, timeout, message.dry, message.no_retry
     )
     request.soft = message.soft or not timeout
+    request.background = message.background
+    if not request.name and message.HasField("job"):
+        request.job = JobRequest(*(getattr(message.job, field) for field in JobRequest._fields))
     if message.HasField("http"):
         http = message.http
         request.http = Http(http.method, http.target, http.headers)
@@ -119,6 +123,10 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
         message.stream = True
     if request.soft:
         message.soft = True
+    if request.background:
+        message.background = True
+    if request.job is not None:
+        message.job.CopyFrom(pb.JobRequest(**request.job._asdict()))
     if request.http is not None:
         http = message.http
         http.method, http.target, http.headers = request.http

@@ -83,7 +83,7 @@ class Frame(_message.Message):
     def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
-    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http")
+    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "job", "background")
     NAME_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     DRY_FIELD_NUMBER: _ClassVar[int]
@@ -94,6 +94,8 @@ class LambdaRequest(_message.Message):
     SOFT_FIELD_NUMBER: _ClassVar[int]
     STREAM_FIELD_NUMBER: _ClassVar[int]
     HTTP_FIELD_NUMBER: _ClassVar[int]
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    BACKGROUND_FIELD_NUMBER: _ClassVar[int]
     name: str
     input: bytes
     dry: bool
@@ -104,7 +106,29 @@ class LambdaRequest(_message.Message):
     soft: bool
     stream: bool
     http: Http
-    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ...) -> None: ...
+    job: JobRequest
+    background: bool
+    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
+
+class JobRequest(_message.Message):
+    __slots__ = ("action", "name", "id", "wait", "idempotency_key", "callback_url", "timeout", "no_retry")
+    ACTION_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    WAIT_FIELD_NUMBER: _ClassVar[int]
+    IDEMPOTENCY_KEY_FIELD_NUMBER: _ClassVar[int]
+    CALLBACK_URL_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_FIELD_NUMBER: _ClassVar[int]
+    NO_RETRY_FIELD_NUMBER: _ClassVar[int]
+    action: str
+    name: str
+    id: int
+    wait: float
+    idempotency_key: str
+    callback_url: str
+    timeout: float
+    no_retry: bool
+    def __init__(self, action: _Optional[str] = ..., name: _Optional[str] = ..., id: _Optional[int] = ..., wait: _Optional[float] = ..., idempotency_key: _Optional[str] = ..., callback_url: _Optional[str] = ..., timeout: _Optional[float] = ..., no_retry: _Optional[bool] = ...) -> None: ...
 
 class Http(_message.Message):
     __slots__ = ("method", "target", "headers")
@@ -409,7 +433,7 @@ class Enlist(_message.Message):
     def __init__(self, name: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., memory: _Optional[int] = ..., guarded: _Optional[bool] = ...) -> None: ...
 
 class Deployed(_message.Message):
-    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "secrets", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
+    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "secrets", "schedule", "timezone", "every", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
     class TroublesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -444,6 +468,9 @@ class Deployed(_message.Message):
     COLD_FIELD_NUMBER: _ClassVar[int]
     DELETE_DATA_FIELD_NUMBER: _ClassVar[int]
     SECRETS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULE_FIELD_NUMBER: _ClassVar[int]
+    TIMEZONE_FIELD_NUMBER: _ClassVar[int]
+    EVERY_FIELD_NUMBER: _ClassVar[int]
     SERVED_ON_FIELD_NUMBER: _ClassVar[int]
     WARM_ON_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
@@ -462,12 +489,15 @@ class Deployed(_message.Message):
     cold: bool
     delete_data: bool
     secrets: _containers.RepeatedScalarFieldContainer[str]
+    schedule: str
+    timezone: str
+    every: float
     served_on: _containers.RepeatedScalarFieldContainer[str]
     warm_on: _containers.RepeatedScalarFieldContainer[str]
     troubles: _containers.ScalarMap[str, str]
     restarts: _containers.ScalarMap[str, int]
     last_restarts: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., secrets: _Optional[_Iterable[str]] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., secrets: _Optional[_Iterable[str]] = ..., schedule: _Optional[str] = ..., timezone: _Optional[str] = ..., every: _Optional[float] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Catalogue(_message.Message):
     __slots__ = ("lambdas", "versions")

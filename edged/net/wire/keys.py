@@ -70,9 +70,10 @@ class KeyTable:
     def admit(self, key: Key, request: Request) -> None:
         """Count a call against the key's rate, and mark it as the key's."""
         self.check_valid(key)
-        if not allows(key, request.name):
-            raise KeyRefused(f"the key {quoted(key.name)} may not call {quoted(request.name)}", 403)
-        if key.rate and not request.dry:
+        name, action = (request.job.name, request.job.action) if request.job else (request.name, "")
+        if action in ("", "submit") and not allows(key, name):
+            raise KeyRefused(f"the key {quoted(key.name)} may not call {quoted(name)}", 403)
+        if key.rate and action in ("", "submit", "retry") and not request.dry:
             self._spend(key, key.rate)
         request.key = key
 
