@@ -45,7 +45,7 @@ class FleetJobs:
         for answer in answers.values():
             counts.update(answer["counts"])
         latest = sorted(jobs.values(), key=lambda job: -job["created"])[:limit]
-        return {"jobs": latest, "counts": dict(counts), "unanswered": silent}
+        return {"jobs": latest, "counts": dict(counts), "silent": silent}
 
     async def _show(self, invocation: Invocation) -> Json:
         return (await self._find(invocation))[1]

@@ -46,7 +46,7 @@ def free_port() -> int:
 def program(name: str) -> str:
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
     if path is None:
-        raise EdgedError(f"{name} is missing: apt-get install haproxy nginx-light wrk")
+        raise EdgedError(f"{name} is missing: apt-get install haproxy nginx-light redis-server wrk")
     return path
 
 

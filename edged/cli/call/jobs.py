@@ -75,7 +75,7 @@ def _list(arguments: argparse.Namespace) -> None:
         print(f"In all: {', '.join(f'{n:,} {state}' for state, n in found['counts'].items())}.")
     else:
         print("There is no such job." if any(given.values()) else "There are no jobs.")
-    if silent := found["unanswered"]:
+    if silent := found["silent"]:
         show(f"Warning: the jobs of these dispatchers are missing: {', '.join(silent)}")
 
 

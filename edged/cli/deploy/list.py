@@ -10,10 +10,11 @@ from edged.cli.deploy.remove import kept
 from edged.cli.flags import restarted
 from edged.deployment.blobs import SHOWN
 from edged.deployment.listing import as_json
-from edged.files.output import columns, printable, to_json
+from edged.files.output import columns, local_time, printable, to_json
 from edged.files.units import size_text
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.control import ControlChannel
+from edged.net.wire.operations import Json, perform
 
 _HEADER = ("lambda", "version", "since", "footprint", "data", "computers", "warm on", "earlier")
 
@@ -27,10 +28,18 @@ def run(arguments: argparse.Namespace) -> int:
     async def ask(channel: ControlChannel) -> None:
         answer = await channel.ask(list=pb.Empty())
         lambdas, sizes = list(answer.lambdas), answer.data_sizes
+        schedules = {}
+        if any(deployed.schedule or deployed.every for deployed in lambdas):
+            listed = (await perform(channel, "schedules.list"))["schedules"]
+            schedules = {each.pop("lambda"): each for each in listed}
         if arguments.json:
-            print(to_json(as_json(answer)))
+            rows = as_json(answer)["lambdas"]
+            print(to_json({"lambdas": [r | {"schedule": schedules.get(r["name"])} for r in rows]}))
             return
         print(_text(lambdas, sizes))
+        if schedules:
+            header = "lambda", "schedule", "last run", "next run", "skipped"
+            print(f"\n{columns([header, *(_schedule_row(*each) for each in schedules.items())])}")
         for name in sorted(set(sizes) - {deployed.name for deployed in lambdas}):
             print(printable(kept(name, sizes[name])))
 
@@ -53,6 +62,11 @@ def _text(lambdas: list[pb.Deployed], sizes: Mapping[str, int]) -> str:
             why = restarted(count, deployed.last_restarts[computer])
             lines.append(printable(f"On {computer}, {deployed.name} {why}"))
     return "\n".join(lines)
+
+
+def _schedule_row(name: str, row: Json) -> tuple[str, ...]:
+    last = f"{local_time(row['last']['time'])} ({row['last']['state']})" if row["last"] else "-"
+    return name, row["schedule"], last, local_time(row["next"]), str(row["skipped"])
 
 
 def _row(deployed: pb.Deployed, sizes: Mapping[str, int]) -> tuple[str, ...]:

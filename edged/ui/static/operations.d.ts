@@ -105,6 +105,30 @@ export interface Key {
   created: number;
 }
 
+export interface Job {
+  id: string;
+  lambda: string;
+  state: "queued" | "running" | "succeeded" | "failed" | "cancelled";
+  attempts: number;
+  created: number;
+  started: number | null;
+  ended: number | null;
+  dispatcher: string;
+  computer: string | null;
+  error: string | null;
+  key: string | null;
+  scheduled: boolean;
+  callback: string | null;
+}
+
+export interface Schedule {
+  lambda: string;
+  schedule: string;
+  next: number;
+  last: { id: string; time: number; state: string } | null;
+  skipped: number;
+}
+
 export interface Line {
   computer: string;
   number: number;
@@ -170,6 +194,11 @@ export interface Operations {
   "machines.resume": object;
   "machines.remove": object;
   invite: { code: string };
+  "jobs.list": { jobs: Job[]; counts: Record<string, number>; silent: string[] };
+  "jobs.show": Job;
+  "jobs.cancel": Job;
+  "jobs.retry": Job;
+  "schedules.list": { schedules: Schedule[] };
   "keys.list": { keys: Key[] };
   "keys.create": { key: string; unconfirmed: string[] };
   "keys.revoke": { unconfirmed: string[] };

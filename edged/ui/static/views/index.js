@@ -2,6 +2,7 @@
 
 import { CallView } from "./call.js";
 import { Calls } from "./calls.js";
+import { Jobs, JobView } from "./jobs.js";
 import { Keys } from "./keys.js";
 import { LambdaView } from "./lambda.js";
 import { Lambdas } from "./lambdas.js";
@@ -33,5 +34,6 @@ export const VIEWS = new Map([
     },
   ],
   ["calls", { title: "Calls", list: Calls, item: CallView, icon: "M4 8h15l-4-4M20 16H5l4 4" }],
+  ["jobs", { title: "Jobs", list: Jobs, item: JobView, icon: "M12 4a8 8 0 1 0 .1 0M12 8v4l3 2" }],
   ["keys", { title: "Keys", list: Keys, icon: "M11 13a4.5 4.5 0 1 0 .1.1L20 4M16 8l3 3" }],
 ]);

@@ -18,6 +18,7 @@ import { html } from "../lib/html.js";
 import { useFleetInterval, useLive } from "../lib/live.js";
 import { link } from "../lib/router.js";
 import { CallList } from "./calls.js";
+import { Schedules } from "./jobs.js";
 import { Log } from "./log.js";
 import { Try } from "./try.js";
 
@@ -78,6 +79,7 @@ function Summary({ lambda: { name, deployed, computers } }) {
       <${Stat} label="Cold starts" value=${number(total?.cold_starts)} note="calls that waited for one" />
     </dl>
     <${TrafficCharts} history=${history} />
+    <${Schedules} name=${name} />
     <${Card} title="Computers" note="Mean delays, leaving out cold starts.">
       ${loaded(history, (data) =>
         data.computers.length
