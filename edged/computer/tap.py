@@ -188,13 +188,9 @@ class ComputerDaemon(Daemon):
         return ""
 
     def _announcement(self) -> pb.Announcement:
-        is_drained = self._drain.offers_nothing and not self.draining
-        offers = () if is_drained else self.computer.offers
+        offers = () if self._drain.offers_nothing else self.computer.offers
         message = codec.announcement_message(Announcement(self.node, self.address, offers))
-        message.starting, message.stays = (
-            not self.has_started,
-            self._deployments.stays or is_drained,
-        )
+        message.starting, message.stays = not self.has_started, not self.draining
         return message
 
     def _offers_changed(self, urgent: bool) -> None:

@@ -72,9 +72,9 @@ def clean_environment(**extra):
 class Peer:
     """A blocking connection that knows only what schema/edged.proto says."""
 
-    def __init__(self, address, token=None):
+    def __init__(self, address, token=None, wrap=lambda bare: bare):
         host, _, port = address.rpartition(":")
-        self.socket = socket.create_connection((host.strip("[]"), int(port)), PATIENCE)
+        self.socket = wrap(socket.create_connection((host.strip("[]"), int(port)), PATIENCE))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._stream = self.socket.makefile("rb")
         self._last_id = 0

@@ -181,7 +181,7 @@ class WithTheLastRelease(UpTestCase):
         self.assertEqual(self.query("dispatcher", "SELECT count(*) FROM dispatches"), [(4,)])
         for role, before in rows.items():
             after = self.query(role, f"SELECT * FROM {tables[role]}")
-            self.assertEqual(after[: len(before)], before)
+            self.assertEqual([row[: len(before[0])] for row in after[: len(before)]], before)
 
 
 class GettingARelease(DaemonTestCase):

@@ -14,6 +14,7 @@ from tools.bench import (
     forwarding,
     functions,
     hedging,
+    hub,
     jobs,
     page,
     paper,
@@ -44,9 +45,9 @@ _ALL: list[Callable[[Plan], None]] = [
     *(deploying.deploying, deploying.deploying_model, deploying.deploying_files),
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
-    hedging.hedging,
     *(jobs.jobs, jobs.jobs_beside_calls),
     *(page.page_paint, page.page_cost),
+    *(hedging.hedging, hub.outbound, hub.large_hub),
     *(scale.scale_deploys, scale.scale_records),
     *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, report),
 ]

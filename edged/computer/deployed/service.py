@@ -64,10 +64,6 @@ class Deployments(Observer):
             uplink.observers += [self._sync, self]
 
     @property
-    def stays(self) -> bool:
-        return self._started and not self._daemon.draining
-
-    @property
     def informed(self) -> bool:
         """Whether it has read its disk, and has heard the controller or has failed to."""
         if self._agent is not None:
