@@ -16,6 +16,8 @@ root_package = edged
 name = Imports point down the table in docs/architecture.rst
 type = layers
 containers = edged
+# `edged.call` is imported only when it is named.
+ignored_imports = edged -> edged.client.functions
 exhaustive = true
 exhaustive_ignores = __main__
 layers =

@@ -8,27 +8,17 @@ import itertools
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from enum import Enum, IntEnum
+from enum import Enum
 from typing import NamedTuple, Protocol
 
+from edged.errors import Code as Code
 from edged.system.clock import Cancellable
 
 DEFAULT_TIMEOUT = 30.0
+MAX_DEPTH = 8  # Of nested calls, below a client's.
 MAX_OUTPUT = 16 * 2**20 - 8192  # Of a real lambda. With the rest, it fits a default frame.
 
 Buffer = bytes | memoryview
-
-
-class Code(IntEnum):
-    OK = 1
-    UNKNOWN_LAMBDA = 2
-    BAD_INPUT = 3
-    OVERLOADED = 4
-    DEADLINE_EXCEEDED = 5
-    UNAVAILABLE = 6
-    FAILED = 7
-    UNAUTHORIZED = 8
-    CANCELLED = 9  # Recorded when the caller went away; there is nobody to send it to.
 
 
 # Enum attribute lookups are slow enough to show in a profile of the call path.
@@ -74,6 +64,13 @@ class JobRequest(NamedTuple):
     no_retry: bool = False
 
 
+class Chain(NamedTuple):
+    """How a nested call came about."""
+
+    parent_id: int
+    callers: tuple[str, ...]  # The lambdas that wait for it, the outermost first.
+
+
 class Source(Protocol):
     def grant(self, size: int) -> None:
         """Allow so many more bytes of a stream. Even 0 shows that its reader is reading."""
@@ -104,6 +101,11 @@ class Request:
     key: Key | None = None  # That the dispatcher admitted it with. Not on the wire.
     job: JobRequest | None = None
     background: bool = False  # A job's run, which waits behind ordinary calls at the computer.
+    chain: Chain | None = None  # If a lambda made the call.
+
+    @property
+    def depth(self) -> int:
+        return len(self.chain.callers) if self.chain else 0
 
 
 @dataclass(slots=True)

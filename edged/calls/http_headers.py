@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
+from urllib.parse import quote
 
 from edged.calls import OK, Code, Http, Request, Response
 
@@ -18,6 +19,7 @@ _TARGET = re.compile(rb"(?:[/?][!-~\x80-\xff]*)?")
 _LINES = re.compile(
     rb"(?:(?!(?i:%b):)%b:[\t -~\x80-\xff]*+\r\n)*+" % (b"|".join(sorted(HOP_BY_HOP)), _TOKEN)
 )
+_TRACING = re.compile(rb"^trace(?:parent|state):.*\n", re.IGNORECASE | re.MULTILINE)
 _CODES = {429: Code.OVERLOADED, 503: Code.UNAVAILABLE}
 
 Pairs = Iterable[tuple[bytes, bytes]]
@@ -57,6 +59,11 @@ def is_whole(http: Http) -> bool:
     return b"X-Forwarded-Prefix:" in http.headers
 
 
+def tracing(http: Http | None) -> bytes:
+    """The lines of its W3C trace context."""
+    return b"".join(_TRACING.findall(http.headers)) if http else b""
+
+
 def answer(request: Request, status: int, headers: bytes) -> Response:
     """A lambda's own HTTP answer. Its code is for dispatchers and for callers on the wire.
 
@@ -68,3 +75,11 @@ def answer(request: Request, status: int, headers: bytes) -> Response:
         response.final = status not in _CODES
         response.message = f"the lambda answered with status {status}"
     return response
+
+
+def nested_http(name: str, content_type: str, parent: Http | None = None) -> Http | None:
+    """What goes with an input that a Python function gives, if there is anything."""
+    headers = (content_type and f"Content-Type: {content_type}\r\n").encode() + tracing(parent)
+    if not headers:
+        return None
+    return Http(headers=headers + b"X-Forwarded-Prefix: /function/%b\r\n" % quote(name).encode())

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from edged.client.results import (
+from edged.worker.results import (
     BadInput,
     CallError,
     DeadlineExceeded,

@@ -12,9 +12,9 @@ from typing import Any, Self, TypeVar, Unpack
 from edged.client.core import Input, make_request
 from edged.client.jobs import Job, JobOptions
 from edged.client.on_asyncio import AsyncClient
-from edged.client.results import Result, Unavailable
 from edged.client.settings import Addresses, Options
 from edged.errors import EdgedError
+from edged.worker.results import Result, Unavailable
 
 T = TypeVar("T")
 

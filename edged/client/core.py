@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 from edged.calls import CODE_NAMES, OK, Code, Request, Response, call_ids, quoted
 from edged.client.failover import Failover
-from edged.client.results import CallError, Result, UnknownLambda, error_for, header_pairs
+from edged.client.results import error_for, header_pairs
 from edged.client.settings import Settings, check_timeout
 from edged.net.wire import codec
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Connector
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import NullRecorder, Recorder
+from edged.worker.results import CallError, Result, UnknownLambda
 
 if TYPE_CHECKING:
     from edged.telemetry.writer import Writer

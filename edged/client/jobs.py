@@ -10,7 +10,7 @@ from typing import TypedDict
 from edged.calls import JobRequest, Request
 from edged.calls.jobs import STATE_HEADER, as_job_id
 from edged.client.core import ClientCall, Input, make_request
-from edged.client.results import CallError, DeadlineExceeded, Result, UnknownLambda
+from edged.worker.results import CallError, DeadlineExceeded, Result, UnknownLambda
 
 _ONE_WAIT = 60.0
 _MARGIN = 30.0  # For the disk and the network.

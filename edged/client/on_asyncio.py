@@ -10,9 +10,9 @@ from edged.client.asyncio_io import LoopClock, connector, tls_context
 from edged.client.chunks import chunks
 from edged.client.core import ClientCall, Core, Input, make_request
 from edged.client.jobs import Job, JobOptions
-from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.errors import EdgedError
+from edged.worker.results import Result
 
 
 def asyncio_core(settings: Settings) -> Core:

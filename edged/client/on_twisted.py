@@ -11,11 +11,11 @@ from edged.client import jobs
 from edged.client.chunks import chunks
 from edged.client.core import ClientCall, Core, Input, make_request
 from edged.client.jobs import Job, JobOptions
-from edged.client.results import Result
 from edged.client.settings import Addresses, Options, Settings
 from edged.net.wire.connect import connector
 from edged.net.wire.tls import Tls
 from edged.system.alarm import guest_clock
+from edged.worker.results import Result
 
 T = TypeVar("T")
 

@@ -32,11 +32,13 @@ def make_room(host: Queues, stats: LambdaStats, request: Request) -> str:
         wait = stats.expected_wait(passed)
         time_left = stats.time_left(request, host.timeout)
         own = 0.0 if stats.streams and request.soft else stats.service_time
+        if request.chain and stats.runner.makes_calls:
+            wait = own = 0.0  # Its queue may be waiting for this call, which then goes first.
         if wait + own > _DEADLINE_MARGIN * time_left:
             return f"the call would wait {wait:.3f} s, and has {time_left:.3f} s left"
         if wait > queue.wait and stats.present - passed >= stats.cores + ALWAYS_QUEUED:
             return f"the call would wait {wait:.3f} s"
-    full = stats.present >= queue.calls + stats.cores
+    full = stats.present >= queue.calls * (2 if request.chain else 1) + stats.cores
     if full and not host.evict(stats.queue.greediest(request.client)):
         return f"{stats.present} calls of this lambda are there"
     while host.bytes_present + request.size > queue.bytes:

@@ -34,7 +34,7 @@ Meter = Callable[[], float]
 
 
 class _Job(Job):
-    __slots__ = ("computer", "deadline", "expected", "load", "monitor", "reply", "stats")
+    __slots__ = ("computer", "expected", "load", "monitor", "reply", "stats")
 
     def __init__(
         self, computer: "Computer", request: Request, reply: Reply, stats: LambdaStats, now: float
@@ -241,6 +241,7 @@ class Computer:
                     response.service_time,
                     first_byte,
                     job.cold_start,
+                    request.chain and request.chain.parent_id,
                 )
             )
         reply, job.reply = job.reply, None

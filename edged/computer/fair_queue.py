@@ -37,6 +37,8 @@ class FairQueue:
         self._present = present
         self._rotation: OrderedDict[ClientQueue, None] = OrderedDict()  # Those with parked calls.
         self._feeding = False
+        self._nested: dict[Job, ClientQueue] = {}  # Those that are parked.
+        runner.unpark = self._submit_deepest
 
     def expect(self, client: int) -> None:
         """Begin to queue fairly, if a call of this client is a reason to."""
@@ -50,6 +52,8 @@ class FairQueue:
                     del queue.at_runner[job]
                     self._park(queue, job)
         self._feed()
+        if self._nested:
+            self._runner.parked_nested()
 
     def passed_by(self, client: int) -> int:
         """About how many of the parked calls a new call of this client would not wait for."""
@@ -63,6 +67,8 @@ class FairQueue:
     def park(self, job: Job) -> None:
         """Take a new job while others are parked."""
         self._park(self._enter(job), job)
+        if job.request.chain:
+            self._runner.parked_nested()
 
     def count(self, job: Job) -> None:
         """Note a new job that waits at the runner."""
@@ -100,12 +106,25 @@ class FairQueue:
         queue.parked[job] = None
         self._rotation[queue] = None
         self.parked += 1
+        if job.request.chain:
+            self._nested[job] = queue
 
     def _unpark(self, queue: ClientQueue, job: Job) -> None:
         del queue.parked[job]
+        self._nested.pop(job, None)
         self.parked -= 1
         if not queue.parked:
             del self._rotation[queue]
+
+    def _submit(self, queue: ClientQueue, job: Job) -> None:
+        self._unpark(queue, job)
+        queue.at_runner[job] = None
+        self._runner.submit(job)
+
+    def _submit_deepest(self, deeper_than: int) -> None:
+        job = max(self._nested, key=lambda job: job.request.depth, default=None)
+        if job is not None and job.request.depth > deeper_than:
+            self._submit(self._nested[job], job)
 
     def _feed(self) -> None:
         """Give the runner a call for each worker, and a spare one that starts with no gap."""
@@ -117,9 +136,6 @@ class FairQueue:
             while self.parked and self._present() - self.parked <= wanted:
                 queue = next(iter(self._rotation))
                 self._rotation.move_to_end(queue)
-                job = next(iter(queue.parked))
-                self._unpark(queue, job)
-                queue.at_runner[job] = None
-                self._runner.submit(job)
+                self._submit(queue, next(iter(queue.parked)))
         finally:
             self._feeding = False

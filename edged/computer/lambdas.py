@@ -12,6 +12,7 @@ from edged.computer.build import virtual_runners
 from edged.computer.config import ComputerConfig, ProcessorConfig, RealLambda, SimulatedLambda
 from edged.computer.core import Computer, Meter
 from edged.computer.instances.pool import STOPPED, InstancePool
+from edged.computer.nested import Dispatch
 from edged.computer.real import Snapshot, real_spec, take_snapshot
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
@@ -50,7 +51,8 @@ def read_plan(config: ComputerConfig) -> Plan:
 
 
 class Lambdas:
-    def __init__(self, computer: Computer, reactor: Any, wire: Wire) -> None:
+    def __init__(self, computer: Computer, reactor: Any, wire: Wire, dispatch: Dispatch) -> None:
+        self.dispatch = dispatch
         self.processor: Processor | None = None
         self.cores = Cores(wire.clock)
         self._computer = computer
@@ -110,9 +112,9 @@ class Lambdas:
         await self._stop(self._running)
 
     def _make(self, snapshots: Mapping[str, Snapshot]) -> dict[str, InstancePool]:
-        pools = {}
+        pools, context = {}, ProcessContext(self.cores, dispatch=self.dispatch)
         for name, snapshot in snapshots.items():
-            spec = real_spec(name, snapshot, ProcessContext(self.cores), self._reactor, self._clock)
+            spec = real_spec(name, snapshot, context, self._reactor, self._clock)
             pools[name] = pool = InstancePool(spec, self._clock)
             pool.on_change = partial(self._computer.refresh, name)
             self._running.add(pool)

@@ -1,5 +1,8 @@
 """A call at a computer, and the interface of whatever runs a lambda's calls."""
 
+import math
+from collections.abc import Callable
+
 from edged.calls import OK, Offer, Request, Response
 from edged.computer.capacity import Capacity
 from edged.system.clock import Cancellable
@@ -8,11 +11,12 @@ from edged.system.clock import Cancellable
 class Job:
     """A call at a computer."""
 
-    __slots__ = ("arrival", "cold_start", "request", "started", "task", "work")
+    __slots__ = ("arrival", "cold_start", "deadline", "request", "started", "task", "work")
 
     def __init__(self, request: Request, arrival: float) -> None:
         self.request = request
         self.arrival = arrival
+        self.deadline = math.inf
         # The runner sets the rest.
         self.started = False  # Until then the job can be taken out of the queue.
         self.task: object = None  # For the runner's own use.
@@ -23,6 +27,9 @@ class Job:
         """Called by the runner, once, with the code, output, message and service time."""
         raise NotImplementedError
 
+    def expire(self) -> None:
+        """Its deadline has passed."""
+
 
 class Runner:
     """Queues and runs the calls of one lambda: an `InstancePool`, or a simulated processor."""
@@ -31,8 +38,14 @@ class Runner:
     capacity: Capacity | None = None  # If it is measured, as that of a real lambda is.
     problem = ""  # Why it refuses calls, in words that a caller may see.
     calls_hold_memory = False  # Whether a call can wait for memory while a worker is free.
+    makes_calls = False  # Whether it has been seen to make nested calls.
     restarts = 0  # Instances that ended while they served,
     last_restart = ""  # and the cause of the last.
+    # Has fair queueing submit its most deeply nested call, if that is deeper than the number.
+    unpark: Callable[[int], object] | None = None
+
+    def parked_nested(self) -> None:
+        """Fair queueing has kept back a nested call, which running calls may be waiting for."""
 
     def submit(self, job: Job) -> None:
         """Run the job now or later. One that can never run is finished at once, unstarted."""

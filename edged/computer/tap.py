@@ -18,6 +18,7 @@ from edged.computer.core import Computer
 from edged.computer.deployed.service import Deployments, state_folder
 from edged.computer.drain import Drain
 from edged.computer.lambdas import Lambdas, Plan, read_plan
+from edged.computer.nested import Dispatch
 from edged.computer.reloading import ReloadPort, Reloads
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.cores import Cores
@@ -79,6 +80,7 @@ class ComputerDaemon(Daemon):
                 self, options["controller"], lambda: pb.Frame(announcement=self._announcement())
             )
         self.has_started = False
+        self.dispatch = Dispatch(self)
         marker = Path(f"{state_folder(self)}.drained")
         self._drain = Drain(self, marker, self._announce, self._configure)
         self.operations.add("computer.describe", lambda asked: _describe_machine())
@@ -115,7 +117,7 @@ class ComputerDaemon(Daemon):
         return awaited.http if awaited else None
 
     def begin(self) -> None:
-        self.lambdas = Lambdas(self.computer, self.reactor, self.wire)
+        self.lambdas = Lambdas(self.computer, self.reactor, self.wire, self.dispatch)
         self._deployments = Deployments(
             self, self.computer, self.lambdas, self.uplink, self._announce_changes
         )
@@ -138,6 +140,7 @@ class ComputerDaemon(Daemon):
 
     async def end(self) -> None:
         self.computer.stop()
+        self.dispatch.stop()
         await self.lambdas.stop()
         await self._deployments.stop()
         if self.uplink is not None:

@@ -144,7 +144,8 @@ class ControllerServer(Server):
             address = self.address_of("dispatcher", subscriber.name, subscriber.address)
             self._members[session] = self.registry.subscribe(subscriber.name, address)
         self._subscribers[session] = subscriber.confirms
-        self._connected("dispatcher", subscriber.name, session)
+        if not subscriber.portless:
+            self._connected("dispatcher", subscriber.name, session)
         # One at a time, so that the subscriber reads a part while the next is made.
         floors, table = _floor_parts(self.deployer.floors), _table_parts(self.registry.table())
         for part in itertools.chain(floors, table):

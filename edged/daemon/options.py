@@ -57,6 +57,8 @@ class Machine(Protocol):
 
     def connector(self, name: str, address: str) -> Connector: ...
 
+    def relay_for(self, relay: Any) -> None: ...
+
 
 class DaemonOptions(usage.Options):
     role = ""

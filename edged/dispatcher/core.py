@@ -99,7 +99,7 @@ class Dispatcher:
     def forward(self, request: Request, reply: Reply, among: Candidates = ()) -> Cancellable | None:
         """`among` narrows the first choice of a computer."""
         pool = self.endpoints.pools.get(request.name)
-        if pool is None or self.draining:
+        if pool is None or (self.draining and not request.chain):  # Running calls may finish.
             if request.job is not None and self.handle_job is not None:
                 return self.handle_job(request, reply)
             self._refuse(request, reply, self._cannot_serve(request.name))
@@ -327,7 +327,10 @@ class Dispatcher:
         attempt = call.sent_at, self.name, call.request.call_id, call.number, call.name
         forecast = call.estimated_latency, call.estimated_processing_time
         rest = call.monitor and call.first_byte(), (key := call.request.key) and key.name
-        self._record((*attempt, computer.name, call.size, code, *measured, *forecast, *rest))
+        parent = (chain := call.request.chain) and chain.parent_id
+        self._record(
+            (*attempt, computer.name, call.size, code, *measured, *forecast, *rest, parent)
+        )
 
     def _may_repeat(self, call: Forwarding) -> bool:
         return not call.runs or (call.may_run_twice and call.runs < self.limits.runs)

@@ -39,6 +39,7 @@ class LocalLink:
             request.soft,
             http,
             request.outlet and call,
+            chain=request.chain,
         )
         copy.background = request.background
         call.ticket = self.computer.handle(copy, call.answer) or call.ticket

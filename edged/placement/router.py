@@ -115,7 +115,7 @@ class Router(Policy):
 
     def _place(self, call: Call, route: Route, now: float) -> Computer | None:
         chosen = self.scheme.route(route, now)
-        if not route.service_time and route.is_worth_holding(chosen):
+        if not (route.service_time or call.request.chain) and route.is_worth_holding(chosen):
             route.held[call] = route.candidates
             self._holding[route] = None
             self._releaser.start()

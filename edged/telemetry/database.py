@@ -25,7 +25,11 @@ MIGRATIONS: dict[int, Sequence[str]] = {
         " (time FLOAT, node TEXT, lambda_name TEXT, instances INTEGER, memory INTEGER)",
         "CREATE TABLE places (node TEXT, label TEXT, longitude FLOAT, latitude FLOAT)",
     ),
-    2: ("ALTER TABLE dispatches ADD COLUMN key_name TEXT",),
+    2: (
+        "ALTER TABLE dispatches ADD COLUMN key_name TEXT",
+        "ALTER TABLE dispatches ADD COLUMN parent_id INTEGER",
+        "ALTER TABLE executions ADD COLUMN parent_id INTEGER",
+    ),
 }
 
 # The SQL that `tables` generates is read from a file, because SQLAlchemy takes 17 MB to load.

@@ -33,7 +33,8 @@ CREATE TABLE dispatches (
     estimated_latency FLOAT,
     estimated_processing_time FLOAT,
     first_byte FLOAT,
-    key_name TEXT
+    key_name TEXT,
+    parent_id INTEGER
 );
 
 CREATE TABLE executions (
@@ -46,7 +47,8 @@ CREATE TABLE executions (
     processing_time FLOAT,
     service_time FLOAT,
     first_byte FLOAT,
-    cold_start FLOAT
+    cold_start FLOAT,
+    parent_id INTEGER
 );
 
 CREATE TABLE loads (

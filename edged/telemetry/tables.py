@@ -44,6 +44,7 @@ dispatches = _table(
     estimated_processing_time=Float,
     first_byte=Float,  # From sending to the start of a stream; NULL for a whole output.
     key_name=Text,  # Of the caller's API key, if it had one.
+    parent_id=Integer,  # As in `executions`.
 )
 executions = _table(
     "executions",
@@ -57,6 +58,7 @@ executions = _table(
     service_time=Float,
     first_byte=Float,  # From arrival, as in `dispatches`.
     cold_start=Float,  # How long the call waited for its lambda to start.
+    parent_id=Integer,  # Of a nested call: the call_id of the call that made it.
 )
 loads = _table(
     "loads",

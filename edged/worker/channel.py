@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import _thread
 import marshal
 import mmap
 import os
 import sys
+from collections.abc import Callable
 
 from edged.errors import BadInput
 from edged.worker import pipe, standard
@@ -18,10 +20,15 @@ Ending = tuple[int, bytes, bytes]  # The kind, head and body of a call's last me
 
 
 class Channel:
+    active: Channel | None = None  # In a worker, once it has begun to load its function.
+
     def __init__(self, calls: int, answers: int, shared: int) -> None:
         self.calls = calls
         self._answers = answers
         self._pid = os.getpid()
+        self._sending = _thread.allocate_lock()
+        # The number of the call whose code asks, or 0, and whether waiting would block others.
+        self.current: Callable[[], tuple[int, bool]] | None = None
         self._parser = pipe.Parser(range(pipe.CALL, pipe.CANCEL + 1), 2**32)
         self.setup = marshal.loads(os.pread(shared, os.fstat(shared).st_size, pipe.MARKS_SIZE))
         os.ftruncate(shared, pipe.MARKS_SIZE)
@@ -29,6 +36,14 @@ class Channel:
         os.close(shared)
         os.set_inheritable(calls, False)
         os.set_inheritable(answers, False)
+        try:  # noqa: SIM105
+            os.set_inheritable(pipe.RESULTS, False)
+        except OSError:  # A trial of the function has no such pipe.
+            pass
+
+    @property
+    def is_forked(self) -> bool:
+        return os.getpid() != self._pid
 
     def receive(self) -> list[pipe.Message]:
         """Read once, which may complete no message."""
@@ -45,8 +60,9 @@ class Channel:
         data: bytes | memoryview
         data = pipe.HEADER.pack(kind, number, len(head), len(body), *times) + head + body
         try:
-            while (written := os.write(self._answers, data)) < len(data):
-                data = memoryview(data)[written:]
+            with self._sending:
+                while (written := os.write(self._answers, data)) < len(data):
+                    data = memoryview(data)[written:]
         except BrokenPipeError:  # The daemon is ending this worker, and needs no traceback.
             os._exit(0)
 
@@ -58,6 +74,10 @@ class Channel:
             return pipe.REFUSED, b"", text.encode(errors="replace")
         if isinstance(error, Unfit):
             return pipe.FAILED, f"the function {error}".encode(errors="replace"), b""
+        results = sys.modules.get("edged.worker.results")
+        if results and isinstance(error, results.CallError) and error.nested:
+            cause = f"{error}"[:1000].encode(errors="replace")
+            return pipe.PASSED_ON, cause or b"a nested call failed", trace(error)
         cause = f"the function raised {type(error).__name__[:200]}".encode(errors="replace")
         return pipe.QUIT if isinstance(error, SystemExit) else pipe.FAILED, cause, trace(error)
 

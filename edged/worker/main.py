@@ -12,7 +12,7 @@ from edged.worker.loading import load, use_sources
 
 
 def main(path: list[str], calls: int, answers: int, shared: int) -> None:
-    channel = Channel(calls, answers, shared)
+    channel = Channel.active = Channel(calls, answers, shared)
     setup = channel.setup
     os.dup2(2, 1)  # One pipe keeps the order of what is printed.
     sys.stdout = sys.stderr

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import types
 from collections.abc import AsyncIterator, Callable, Coroutine, Generator
+from contextvars import ContextVar
 from functools import partial
 from time import monotonic, process_time
 from typing import Any
@@ -13,6 +14,7 @@ from edged.worker import pipe, values
 from edged.worker.channel import Channel, Ending
 
 _STOPPED = pipe.STOPPED, b"", b""
+_number = ContextVar("edged_call", default=0)
 
 
 class _Call:
@@ -37,6 +39,7 @@ class Overlapping:
 
     def serve(self) -> None:
         asyncio.set_event_loop(self._loop)
+        self._channel.current = lambda: (_number.get(), asyncio._get_running_loop() is self._loop)
         self._loop.add_reader(self._channel.calls, self._receive)
         self._loop.run_forever()
 
@@ -58,6 +61,7 @@ class Overlapping:
 
     async def _answer(self, call: _Call, head: bytes, body: bytes) -> Ending:
         self._channel.marks[pipe.BEGUN] = call.number
+        _number.set(call.number)
         try:
             return await self._marked(call.number, self._run(call, head, body))
         except BaseException as error:

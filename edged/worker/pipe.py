@@ -19,6 +19,10 @@ CALL = 1
 PART = 2  # A call of a batch. The CALL that follows completes the batch.
 GRANT = 3  # The head has, in digits, how many more bytes the stream may send.
 CANCEL = 4
+# A nested call's result has a pipe of its own, as any thread may wait for it. Its number is the
+# nested call's, and its head is a tuple in `marshal`'s format.
+RESULT = 5
+RESULTS = 6  # The worker's descriptor of that pipe.
 
 # From the worker. An output's head is empty, or three digits of status and header lines.
 READY = 11  # The head has its process id, whether it takes requests, and whether it is async.
@@ -31,6 +35,12 @@ QUIT = 17  # As FAILED, and the worker must be replaced.
 SPLIT = 18  # As REFUSED if it has no head and else as FAILED, but for the whole of its batch.
 STOPPED = 19  # It was cancelled.
 SKIPPED = 20  # It was recalled before it began.
+PASSED_ON = 21  # As FAILED, for an error of a nested call that the function did not catch.
+# A nested call, with a number of its own. The head is, with a tab between each: the number of the
+# call that makes it or else 0, whether it blocks the event loop, the timeout, the input's type and
+# the lambda's name.
+NESTED = 22
+WITHDRAWN = 23  # The nested call is no longer wanted.
 
 # The shared memory begins with these marks, each a call's number. The worker's setup follows.
 MARK = struct.Struct("=Q")

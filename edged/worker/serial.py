@@ -37,6 +37,7 @@ class Serial:
         calls, marks, send = self._calls, self._channel.marks, self._channel.send
         batched = self._channel.setup["batch"]
         batch: list[tuple[int, object]] = []
+        self._channel.current = lambda: (0 if batched else marks[pipe.BEGUN], False)
         while True:
             while not calls:
                 self._receive()

@@ -56,6 +56,18 @@ def chunks(value: object, result: object) -> list[tuple[bytes, bytes]]:
     return [(b"" if start else head, body[start : start + pipe.MAX_CHUNK]) for start in starts]
 
 
+def nested_input(value: object) -> tuple[bytes, str]:
+    """A nested call's input and its type, which is empty for bytes."""
+    if not isinstance(value, (bytes, bytearray, memoryview, str, dict, list)):
+        kind = type(value).__name__
+        raise TypeError(f"a lambda's input must be bytes, text, a dict or a list, not {kind}")
+    try:
+        body, content_type = _encode(value, "the input has")
+    except Unfit as error:
+        raise TypeError(str(error)) from None
+    return body, "" if content_type is _BYTES else content_type
+
+
 def _encode(value: object, verb: str) -> tuple[bytes, str]:
     if isinstance(value, (bytes, bytearray, memoryview)):
         return bytes(value), _BYTES

@@ -13,7 +13,6 @@ from edged.calls import DEFAULT_TIMEOUT, MAX_OUTPUT, OK, Code, Http, Offer, Requ
 from edged.calls.streams import FIRST_CREDIT, MAX_CREDIT, Output
 from edged.client.chunks import chunks
 from edged.client.core import Core
-from edged.client.results import DeadlineExceeded, Unavailable
 from edged.client.settings import Settings
 from edged.computer.config import QueueConfig
 from edged.computer.core import Computer
@@ -24,6 +23,7 @@ from edged.net.http.routes import Routes
 from edged.net.http.site import Site
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
+from edged.worker.results import DeadlineExceeded, Unavailable
 from tests.support.logic import quick
 from tests.support.virtual import Host, Stranger, VirtualTestCase
 

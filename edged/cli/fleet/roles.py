@@ -65,6 +65,7 @@ def compose(words: list[str], fleet: dict[str, Any] | None, reactor: Any) -> dic
         computer = daemons["computer"]
         link = LocalLink(computer.handler, computer.wire, dispatcher.wire.max_frame)
         dispatcher.membership.local[computer.node] = link
+        computer.dispatch.dispatcher = dispatcher.dispatcher
     return daemons
 
 

@@ -109,6 +109,7 @@ class SpecBuilder:
         def on_line(line: str) -> None:
             self.logs.add(name, version.digest, version.shorten(line))
 
+        cores, dispatch = self._lambdas.cores, self._lambdas.dispatch
         return ProcessContext(
-            self._lambdas.cores, programs / "python", version.folder, variables, on_line
+            cores, programs / "python", version.folder, variables, on_line, dispatch
         )

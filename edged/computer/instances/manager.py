@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from edged.calls import DEFAULT_TIMEOUT
-from edged.computer.instances.memory import MemoryAllocator, grow_at, time_left
+from edged.computer.instances.memory import MemoryAllocator, grow_at, needs_start, time_left
 from edged.computer.instances.monitor import BUSY, MemoryMonitor, Sampler, Sizes, sample_now
 from edged.computer.instances.pool import LONG_CALL, InstancePool
 from edged.computer.instances.spec import Instance, InstanceSpec
@@ -170,7 +170,7 @@ class InstanceManager(MemoryAllocator):
             self.changed(pool)
 
     def review(self, pool: InstancePool) -> None:
-        if not pool.instances:
+        if needs_start(pool):
             if pool.waiting or pool.watchers or pool.recovering:
                 self._wanting.setdefault(pool, self._seconds())
                 self._settle()
@@ -182,6 +182,10 @@ class InstanceManager(MemoryAllocator):
             else:
                 self._wake_by(due)
         elif (pool.paused or not pool.running) and (self._wanting or self.used > self.memory):
+            self._settle()
+
+    def blocked(self, pool: InstancePool) -> None:
+        if self._wanting:
             self._settle()
 
     def changed(self, pool: InstancePool) -> None:

@@ -4,6 +4,7 @@ import math
 
 from edged.calls import Code
 from edged.computer.instances.pool import InstancePool, Scaler
+from edged.computer.runner import Job
 from edged.placement.foresight import Foresight
 from edged.placement.scheme import Scheme
 from edged.placement.settings import megabytes, too_large
@@ -30,10 +31,22 @@ def time_left(pool: InstancePool, now: float) -> float:
     return max((max(pool.service_time - age, age / 2) for age in ages), default=0.0)
 
 
+def needs_start(pool: InstancePool) -> bool:
+    """Whether some call could never run on the instances that it has."""
+    return not pool.instances or (pool.makes_calls and pool.urgent() is not None)
+
+
+def _awaited(pool: InstancePool) -> list[Job]:
+    """The nested calls that wait for it to start an instance."""
+    if pool.instances:
+        return [job] if (job := pool.urgent()) else []
+    return [job for job in pool.waiting if job.request.chain]
+
+
 def grow_at(pool: InstancePool) -> float:
     """When its queue will have cost as much waiting as a further instance takes to start."""
     instances, each = pool.instances, pool.offer.workers / pool.spec.most
-    if pool.paused or not (pool.warm and pool.may_grow):
+    if pool.paused or len(instances) >= pool.spec.most or not (pool.warm and pool.may_grow):
         return math.inf
     unserved = len(pool.waiting) - each * sum(not other.is_ready for other in instances)
     if unserved <= 0:
@@ -62,13 +75,14 @@ class MemoryAllocator(Scaler):
         """Start and stop what can be. Returns when time alone may change the outcome."""
         pausing: list[InstancePool] = []
         due = self._reclaim(now, pausing)
-        for pool, since in list(self._wanting.items()):
-            if not (pool.instances or pausing) and pool in self._wanting:
+        # Nested calls go first, since the others may be waiting for their callers' memory.
+        for pool, since in sorted(self._wanting.items(), key=lambda item: not _awaited(item[0])):
+            if needs_start(pool) and not pausing and pool in self._wanting:
                 due = min(due, retry_at := self._start(pool, since, now, pausing))
                 if retry_at < math.inf and now > since + PASSING and not self._successor(pool, now):
                     break
         for pool in list(self._wanting):
-            if pool.instances:
+            if not needs_start(pool):
                 due = min(due, self._grow(pool, now))
         if pausing != self._paused:
             resumed = [pool for pool in self._paused if pool not in pausing]
@@ -104,6 +118,15 @@ class MemoryAllocator(Scaler):
                 pool.grow("its last instance failed")
             return math.inf
         pinned = self.used - self._leaving - sum(self._rivals(pool).values())
+        if size + pinned > self.memory and (awaited := _awaited(pool)) and self._callers():
+            del self._wanting[pool]
+            cause = (
+                f"{resident.name} cannot start: {too_large(size, self.memory)}, of which"
+                f" {megabytes(pinned)} cannot be freed while {self._callers()} waits for a nested"
+                " call; give the computer more --memory"
+            )
+            pool.refuse(Code.OVERLOADED, cause, awaited)
+            return math.inf
         if size + pinned > self.memory:
             del self._wanting[pool]
             resident.order, pool.recovering = None, False
@@ -162,6 +185,8 @@ class MemoryAllocator(Scaler):
             # Against another lambda's only instance, the queue must outlast its time slice.
             waited = now - max(next(iter(pool.waiting)).arrival, pool.warm_since)
             spare = [p for p in self._evictable(pool, now, PINNED) if time_slice(p) <= waited]
+            if pool.makes_calls:  # It could evict the lambda that it calls.
+                spare = []
             reason = f"{pool.offer.name} needed a further instance"
             if cold or not self._evict(spare, size, reason, now) or self.used + size > self.memory:
                 return math.inf
@@ -205,11 +230,20 @@ class MemoryAllocator(Scaler):
         return True
 
     def _rivals(self, taker: InstancePool | None) -> dict[InstancePool, int]:
-        """The bytes that each lambda could give up. A pinned one keeps its first instance."""
-        return {
-            other: other.size - (other.instances[0].size if self._keeps_out(other, taker) else 0)
-            for other in self._holding
-        }
+        """The bytes that each lambda could give up. A pinned one keeps its first instance.
+
+        An instance that waits for a nested call gives up nothing for one, or both would wait.
+        """
+        rivals, is_awaited = {}, taker is not None and bool(_awaited(taker))
+        for other in self._holding:
+            pinned = other.instances[0].size if self._keeps_out(other, taker) else 0
+            blocked = sum(each.size for each in other.instances if each.awaits and is_awaited)
+            rivals[other] = other.size - max(pinned, blocked)
+        return rivals
+
+    def _callers(self) -> str:
+        waiting = (pool for pool in self._holding if any(each.awaits for each in pool.instances))
+        return " and ".join(pool.offer.name for pool in waiting)
 
     def _successor(self, pool: InstancePool, now: float) -> InstancePool | None:
         """A newer version that is about to take over its calls, and must not be evicted for it."""

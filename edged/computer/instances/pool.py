@@ -2,6 +2,10 @@
 
 The pool gives waiting calls to free instances, and replaces instances that fail. A lambda from the
 computer's file has a fixed number of them. For a deployed one, a `Scaler` decides the number.
+
+Instances that wait for nested calls could wait for each other for ever. So when all of them wait,
+a call that is nested more deeply than any of theirs goes first, and gets a further instance. The
+deepest call of a fleet can thus always run, and a pool grows by at most one instance a depth.
 """
 
 import math
@@ -28,6 +32,7 @@ STOPPED = "the lambda was stopped"
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 30.0  # Between failed starts.
 STEADY = 10.0  # An instance that was ready for so long is replaced with no pause.
 LONG_CALL = 1.0
+SURPLUS_STAY = 30.0  # For an idle instance that only nested calls may use.
 _SMOOTHING = 0.3
 
 Outcome = Callable[[str], object]  # Takes the cause of a failure, or "" for success.
@@ -35,13 +40,18 @@ log = Logger()
 
 
 class Scaler:
-    """Hears what happens in a pool, and may grow and shrink it. This one leaves it as it is."""
+    """Hears what happens in a pool, and may grow and shrink it. This one ends deadlocks."""
 
     def called(self, pool: "InstancePool", job: Job) -> None:
         pass
 
     def review(self, pool: "InstancePool") -> None:
         """The pool may need an instance, or have one to spare."""
+        if pool.makes_calls and pool.urgent() and pool.may_grow:
+            pool.grow("a nested call needs it")
+
+    def blocked(self, pool: "InstancePool") -> None:
+        """An instance will not give up its memory until its nested calls have run."""
 
     def changed(self, pool: "InstancePool") -> None:
         """What the fleet was told of it may be out of date."""
@@ -91,6 +101,8 @@ class InstancePool(Runner):
         self.busy_since = math.inf  # Since when no instance has been left free.
         self._backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
         self._restart = Timer(clock)
+        self._trimming = Timer(clock)
+        self._takes_nested = False  # Whether it has had a nested call.
         self._last_failure = ""
         self._successor: InstancePool | None = None
         self._on_idle: Callable[[], object] | None = None
@@ -110,7 +122,26 @@ class InstancePool(Runner):
 
     @property
     def may_grow(self) -> bool:
-        return not (self._restart.pending or self._stopped) and len(self.instances) < self.spec.most
+        has_room = len(self.instances) < self.spec.most or self.urgent() is not None
+        return has_room and not (self._restart.pending or self._stopped)
+
+    def urgent(self) -> Job | None:
+        """The waiting call, if any, that needs a further instance to rule out a deadlock."""
+        instances = self.instances
+        if not (self._takes_nested and instances and all(each.awaits for each in instances)):
+            return None
+        return self._deepest()
+
+    def blocked(self, instance: Instance) -> None:
+        self.makes_calls = True
+        if instance.halted:
+            self._free.pop(instance, None)
+        self.assign()
+        self._scaler.blocked(self)
+
+    def parked_nested(self) -> None:
+        self._takes_nested = True
+        self.assign()
 
     def submit(self, job: Job) -> None:
         if self._successor is not None:
@@ -120,6 +151,8 @@ class InstancePool(Runner):
         self.waiting[job] = None
         if self._background or job.request.background:
             self._put_background_last(job)
+        if job.request.chain:
+            self._takes_nested = True
         # A call may still bring about a start that is due, but has found no free memory.
         if self.problem and (self.instances or not self.may_grow):
             self.refuse(Code.UNAVAILABLE, self.problem)
@@ -165,15 +198,26 @@ class InstancePool(Runner):
             return
         waiting, free, running = self.waiting, self._free, self.running
         self._assigning = True
+        nests = self.makes_calls
         try:
-            while waiting and free and not self.paused:
+            if nests:
+                self._unpark_deepest()
+            while waiting and free and (nests or not self.paused):
                 # The latest to be freed, or the least busy, so that spare ones stay idle.
                 instance = next(reversed(free))
                 if instance.concurrency > 1 and len(free) > 1:
                     instance = min(free, key=lambda other: other.running)
-                jobs = [waiting.popitem(last=False)[0]]
-                if waiting and instance.group > 1:
-                    self._fill_group(jobs, instance)
+                if nests and len(self.instances) > self.spec.most:
+                    instance = max(reversed(free), key=lambda other: other.running)
+                if nests and (self.paused or self._is_surplus(instance)):
+                    if (deepest := self._deepest()) is None:
+                        break
+                    jobs = [deepest]
+                    del waiting[deepest]
+                else:
+                    jobs = [waiting.popitem(last=False)[0]]
+                    if waiting and instance.group > 1:
+                        self._fill_group(jobs, instance)
                 instance.running += len(jobs)
                 if instance.running >= instance.concurrency:
                     del free[instance]
@@ -194,9 +238,9 @@ class InstancePool(Runner):
             on_idle()
         self._scaler.review(self)
 
-    def refuse(self, code: Code, cause: str) -> None:
-        """Answer every call that waits."""
-        for job in list(self.waiting):
+    def refuse(self, code: Code, cause: str, jobs: list[Job] | None = None) -> None:
+        """Answer these waiting calls, or all."""
+        for job in list(self.waiting) if jobs is None else jobs:
             if job in self.waiting:
                 del self.waiting[job]
                 job.finish(Response(code, message=cause, not_run=True))
@@ -230,6 +274,8 @@ class InstancePool(Runner):
         instance.created_at, self.recovering = self._clock.seconds(), False
         self.instances.append(instance)
         self._scaler.adding(self, instance, reason)
+        if len(self.instances) > self.spec.most:
+            self._trimming.set(SURPLUS_STAY, self._trim)
         instance.start()
 
     def shrink(self, keep: int, reason: str, idle_since: float = math.inf) -> None:
@@ -261,6 +307,7 @@ class InstancePool(Runner):
         """End every instance, busy or not. `done` is called when their processes are gone."""
         self._stopped, self.recovering = True, False
         self._restart.cancel()
+        self._trimming.cancel()
         for instance in self.instances[::-1]:
             self._remove(instance, reason)
         self._set_problem(STOPPED)
@@ -319,7 +366,7 @@ class InstancePool(Runner):
         self.waiting.move_to_end(job, last=False)
 
     def freed(self, instance: Instance) -> None:
-        if instance.is_ready and instance.running < instance.concurrency:
+        if instance.is_ready and instance.running < instance.concurrency and not instance.halted:
             self._free[instance] = None
         if self.problem and self.waiting and not self.may_grow:
             self.refuse(Code.UNAVAILABLE, self.problem)
@@ -351,6 +398,33 @@ class InstancePool(Runner):
         for waiter in self._leaving.pop(instance):
             waiter()
         self._end_stopping()
+
+    def _is_surplus(self, instance: Instance) -> bool:
+        """Whether it would be busy beyond the lambda's `workers`."""
+        others = (each for each in self.instances if each.running and each is not instance)
+        return sum(1 for _ in others) >= self.spec.most
+
+    def _depth(self) -> float:
+        """A call must be deeper than this to go first. An instance that works will end anyway."""
+        busy = [each for each in self.instances if each.running]
+        if not (busy and self._takes_nested and all(each.awaits for each in busy)):
+            return math.inf
+        return max(job.request.depth for job in self.running)
+
+    def _deepest(self) -> Job | None:
+        if (depth := self._depth()) == math.inf:
+            return None
+        job = max(self.waiting, key=lambda job: job.request.depth, default=None)
+        return job if job is not None and job.request.depth > depth else None
+
+    def _unpark_deepest(self) -> None:
+        if self.unpark and (depth := self._depth()) < math.inf and not self._deepest():
+            self.unpark(int(depth))
+
+    def _trim(self) -> None:
+        self.shrink(self.spec.most, "no nested call needs it", self._clock.seconds() - SURPLUS_STAY)
+        if len(self.instances) > self.spec.most:
+            self._trimming.set(SURPLUS_STAY, self._trim)
 
     def _fill_group(self, jobs: list[Job], instance: Instance) -> None:
         """Add waiting calls to the first. A job's `task` bounds its batch, once one has failed."""

@@ -27,6 +27,9 @@ class Owner(Protocol):
     def freed(self, instance: "Instance") -> None:
         """Follows one or more calls of `answered` or `requeue`."""
 
+    def blocked(self, instance: "Instance") -> None:
+        """Its `awaits` has risen from 0."""
+
     def lost(self, instance: "Instance", cause: str, private: bool = False) -> None:
         """It has failed and is ending by itself. Callers are not told a `private` cause."""
 
@@ -45,6 +48,8 @@ class Instance:
 
     def __init__(self, pool: Owner) -> None:
         self.pool = pool
+        self.awaits = 0  # Nested calls that it has made, and that have not ended.
+        self.halted = 0  # Those of them that keep it from taking any other call.
         # The pool and its scaler keep the rest.
         self.is_ready = False
         self.running = 0

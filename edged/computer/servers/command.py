@@ -11,11 +11,14 @@ from twisted.logger import Logger
 from edged.calls import OK, Response
 from edged.computer.capacity import Capacity
 from edged.computer.instances.spec import Owner
+from edged.computer.runner import Job
 from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.instance import NOMINAL_MEMORY, UrlServer
+from edged.computer.servers.nested import URL_VARIABLE, NestedPort
 from edged.computer.servers.probes import HangWatch, Prober
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.output_log import OutputLog
+from edged.errors import EdgedError
 from edged.net.http.url import Url
 from edged.system import process_tree
 from edged.system.child import Child
@@ -55,6 +58,7 @@ class CommandServer(UrlServer):
         client.is_dying = lambda: process_tree.is_dying(self.child.pid)
         self._prober = Prober(reactor, client, self._command.ready)
         self._hang_watch = HangWatch(client, self._prober, self._hung)
+        self._port: NestedPort | None = None
         self._waiting_since: float | None = None  # For it to be ready.
         self._next_probe = Timer(client.clock)
         self._time_limit = Timer(client.clock)
@@ -77,12 +81,27 @@ class CommandServer(UrlServer):
         folder = str(context.folder or self._command.folder)
         command = process_tree.command(list(map(filled, self._command.arguments)), folder)
         try:
+            if context.dispatch is not None:
+                self._port = NestedPort(self, context.dispatch)
+                variables[URL_VARIABLE] = dict(environment.values).get(URL_VARIABLE, self._port.url)
             with context.cores.confining(self.child):
                 self.child.spawn(command, variables)
         except OSError as error:
             self._finish(f"could not be started: {error.strerror}")
+        except EdgedError as error:
+            self._finish(f"could not be started: {error}")
         else:
             self._await_readiness()
+
+    def run(self, jobs: list[Job], now: float) -> None:
+        if self._port is not None:
+            self._port.running[jobs[0].request.call_id] = jobs[0]
+        super().run(jobs, now)
+
+    def _done(self, job: Job, began: float, entry: tuple[float, int], response: Response) -> None:
+        if self._port is not None:
+            self._port.leave(job)
+        super()._done(job, began, entry, response)
 
     def memory(self) -> int:
         return max(NOMINAL_MEMORY, tree_memory(self.child.pid))
@@ -133,6 +152,8 @@ class CommandServer(UrlServer):
     def _finish(self, cause: str) -> None:
         self._output_log.flush()
         self._fail(cause)
+        if self._port is not None:
+            self._port.close()
         _ports.discard(self._client.url.port)
         self.pool.exited(self)
 

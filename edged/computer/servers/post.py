@@ -3,6 +3,7 @@
 import re
 
 from edged.calls import MAX_OUTPUT, OK, Code, Reply, Request, Response
+from edged.calls.http_headers import tracing
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import OCTETS, Client, Exchange, request_head
 from edged.computer.workers.messages import MAX_CAUSE, one_line
@@ -16,6 +17,7 @@ _CONTENT = re.compile(rb"^content-(?:type|encoding):.*\n", re.IGNORECASE | re.MU
 def post(client: Client, request: Request, done: Reply) -> Cancellable:
     url = client.url
     content = _content(request.http.headers) if request.http else OCTETS
+    content += tracing(request.http)
     head = request_head(b"POST", url.target(), url.host_line + url.login + content, request.size)
     return client.send(_Post(client, request, head, done))
 

@@ -4,7 +4,7 @@ import re
 
 from edged.calls import OK, Code, Http, Reply, Request, Response, http_headers
 from edged.calls.streams import Output
-from edged.computer.server_config import ServerLambda
+from edged.computer.server_config import Command, ServerLambda
 from edged.computer.servers.answers import Answer
 from edged.computer.servers.client import OCTETS, Client, Exchange, request_head
 from edged.net.http.url import Url, may_climb
@@ -13,6 +13,7 @@ from edged.system.clock import Cancellable
 _PLAIN_CALL = Http(b"POST", b"", OCTETS)
 _HOST = re.compile(rb"^host:.*\n", re.IGNORECASE | re.MULTILINE)
 _LOGIN = re.compile(rb"^authorization:.*\n", re.IGNORECASE | re.MULTILINE)
+_PARENT = re.compile(rb"^x-edged-parent:.*\n", re.IGNORECASE | re.MULTILINE)
 _LOCATION = re.compile(rb"(?:https?://(?P<authority>[^/?#]*))?(?P<rest>/(?!/).*)", re.IGNORECASE)
 
 
@@ -31,6 +32,8 @@ def relay(
         headers = url.host_line + _HOST.sub(b"", headers)
     if url.login:
         headers = _LOGIN.sub(b"", headers) + url.login
+    if isinstance(settings.server, Command):  # It may copy this into its nested calls.
+        headers = _PARENT.sub(b"", headers) + b"X-Edged-Parent: %d\r\n" % request.call_id
     head = request_head(method, url.target(rest), headers, request.size)
     exchange = _Relay(client, request, head, done)
     exchange.rewrites = settings.rewrite_redirects

@@ -8,6 +8,8 @@ from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.program import Program
 from edged.worker import pipe
 
+_NESTED = "a nested call failed: "
+
 
 def output_head(request: Request, head: bytes) -> Response | None:
     """None if HTTP cannot carry it."""
@@ -31,8 +33,11 @@ def failure(
         return Response(Code.BAD_INPUT, message=one_line(redact(body)))
     text, _, trace = body.partition("\0")
     call = f"call {request.call_id}"
-    lines = [head + (text and f": {text}"), *trace.splitlines()]
+    lines = [head + (f": {text}" if text and text != head else ""), *trace.splitlines()]
     output_log.feed("".join(f"{call}: {line}\n" for line in lines).encode())
+    if kind == pipe.PASSED_ON:  # It has had its retries, and each caller would multiply them.
+        cause = _NESTED + one_line(redact(head)).removeprefix(_NESTED)
+        return Response(Code.FAILED, message=cause, final=True)
     cause = one_line(redact(lines[0] if program.error_text else head))
     return Response(Code.FAILED, message=f"{cause} ({call})", final=kind == pipe.QUIT)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from edged.computer.env import Environment
+from edged.computer.nested import Dispatch
 from edged.computer.workers.cores import Cores
 
 _PYTHONS_OWN = ("PYTHONHOME", "PYTHONPATH", "VIRTUAL_ENV")
@@ -17,6 +18,7 @@ class ProcessContext:
     folder: Path | None = None  # The working directory, and the only place of the user's modules.
     variables: Mapping[str, str] = field(default_factory=dict)
     on_line: Callable[[str], object] | None = None  # Gets what is printed, as the log does.
+    dispatch: Dispatch | None = None  # Takes their nested calls.
 
     def environment(self, own: Environment) -> dict[str, str]:
         """All the variables of a process. The lambda's `own` override the others."""

@@ -1,4 +1,4 @@
-"""The daemon's end of one worker process: its two pipes, and the memory that they share."""
+"""The daemon's end of one worker process: its pipes, and the memory that they share."""
 
 import os
 import signal
@@ -38,6 +38,45 @@ class _Descriptor:
         """The process's exit tells more."""
 
 
+class _Writer(_Descriptor):
+    def __init__(self, number: int, reactor: Any) -> None:
+        super().__init__(number, self._write)
+        self._reactor = reactor
+        self._unsent: deque[memoryview] = deque()
+
+    def send(self, data: bytes) -> None:
+        if self._unsent:
+            self._unsent.append(memoryview(data))
+            return
+        try:
+            written = os.write(self.number, data)
+        except BlockingIOError:
+            written = 0
+        except OSError:  # It has ended, and its marks will show that it began none of this.
+            return
+        if written < len(data):
+            self._unsent.append(memoryview(data)[written:])
+            self._reactor.addWriter(self)
+
+    def stop(self) -> None:
+        self._reactor.removeWriter(self)
+        self._unsent.clear()
+
+    def _write(self) -> None:
+        unsent = self._unsent
+        try:
+            while unsent:
+                unsent[0] = unsent[0][os.write(self.number, unsent[0]) :]
+                if unsent[0]:
+                    return
+                unsent.popleft()
+        except BlockingIOError:
+            return
+        except OSError:
+            unsent.clear()
+        self._reactor.removeWriter(self)
+
+
 class WorkerProcess(Instance):
     """A subclass gives meaning to the messages."""
 
@@ -57,8 +96,7 @@ class WorkerProcess(Instance):
         self._context = context
         self._output_log = output_log
         self._reactor = reactor
-        self._parser = pipe.Parser(range(pipe.READY, pipe.SKIPPED + 1), MAX_OUTPUT)
-        self._unsent: deque[memoryview] = deque()
+        self._parser = pipe.Parser(range(pipe.READY, pipe.WITHDRAWN + 1), MAX_OUTPUT)
 
     def received(self, messages: list[pipe.Message]) -> None:
         raise NotImplementedError
@@ -84,28 +122,22 @@ class WorkerProcess(Instance):
             answers, their_answers = os.pipe()
             theirs.callback(os.close, their_answers)
             ours.callback(os.close, answers)
-            given = {3: their_calls, 4: their_answers, 5: shared}
+            their_results, results = os.pipe()
+            theirs.callback(os.close, their_results)
+            ours.callback(os.close, results)
+            given = {3: their_calls, 4: their_answers, 5: shared, pipe.RESULTS: their_results}
             with context.cores.confining(self.child):
                 self.child.spawn(command, context.environment(program.environment), given)
             self._descriptors = ours.pop_all()
         self._shared, self.alive = shared, True
-        self._calls = _Descriptor(calls, self._write)
+        self._calls, self._results = _Writer(calls, self._reactor), _Writer(results, self._reactor)
+        self.send = self._calls.send
         self._answers = _Descriptor(answers, self.read)
         self._reactor.addReader(self._answers)
 
-    def send(self, data: bytes) -> None:
-        if self._unsent:
-            self._unsent.append(memoryview(data))
-            return
-        try:
-            written = os.write(self._calls.number, data)
-        except BlockingIOError:
-            written = 0
-        except OSError:  # It has ended, and its marks will show that it began none of this.
-            return
-        if written < len(data):
-            self._unsent.append(memoryview(data)[written:])
-            self._reactor.addWriter(self._calls)
+    def send_result(self, data: bytes) -> None:
+        if self.alive:
+            self._results.send(data)
 
     def read(self) -> None:
         if not self.alive:
@@ -135,8 +167,8 @@ class WorkerProcess(Instance):
             self.alive = False
             self.child.kill()
             self._reactor.removeReader(self._answers)
-            self._reactor.removeWriter(self._calls)
-            self._unsent.clear()
+            self._calls.stop()
+            self._results.stop()
             with self._descriptors:
                 self.ended(cause)
 
@@ -146,17 +178,3 @@ class WorkerProcess(Instance):
         self._output_log.flush()
         self.kill(f"the worker {describe_exit(status)}")
         self.pool.exited(self)
-
-    def _write(self) -> None:
-        unsent = self._unsent
-        try:
-            while unsent:
-                unsent[0] = unsent[0][os.write(self._calls.number, unsent[0]) :]
-                if unsent[0]:
-                    return
-                unsent.popleft()
-        except BlockingIOError:
-            return
-        except OSError:
-            unsent.clear()
-        self._reactor.removeWriter(self._calls)

@@ -19,6 +19,7 @@ from edged.computer.runner import Job
 from edged.computer.workers import answers
 from edged.computer.workers.context import ProcessContext
 from edged.computer.workers.messages import one_line
+from edged.computer.workers.nested import WorkerCalls
 from edged.computer.workers.output_log import OutputLog
 from edged.computer.workers.process import GARBLED, WorkerProcess
 from edged.computer.workers.program import Program
@@ -55,6 +56,8 @@ class _Execution:
 
     def cancel(self) -> None:
         self.left = True
+        if self.worker.nested is not None:
+            self.worker.nested.leave(self.job)
         self.worker.interrupt(self)
 
     def expire(self) -> None:
@@ -101,6 +104,7 @@ class Worker(WorkerProcess):
         self._usual = _GROUP_TIME  # Seconds that a call takes.
         self._heard_at = 0.0
         self._culprit: _Execution | None = None
+        self.nested: WorkerCalls | None = None  # From its first nested call on.
 
     def start(self) -> None:
         try:
@@ -144,7 +148,9 @@ class Worker(WorkerProcess):
             call = self._executions.get(number)
             if not self.alive:
                 return
-            if call is None:
+            if kind >= pipe.NESTED:
+                self._nested_message(message, now)
+            elif call is None:
                 if not (self._pid or number):
                     self._loaded(message)
                 elif kind != pipe.SKIPPED:
@@ -163,6 +169,8 @@ class Worker(WorkerProcess):
     def ended(self, cause: str) -> None:
         self._load_timer.cancel()
         self._deadlines.stop()
+        if self.nested is not None:
+            self.nested.stop()
         self.set_mark(pipe.RECALLED, self._sent)
         begun, now, batched = self.mark(pipe.BEGUN), self._seconds(), bool(self._program.batch)
         culprit = None if self.told_to_end else self._find_culprit(begun)
@@ -248,6 +256,19 @@ class Worker(WorkerProcess):
         if traits[2] == b"1":
             self._is_async, self.concurrency = True, self._program.concurrency
         self.pool.ready(self)
+
+    def _nested_message(self, message: pipe.Message, now: float) -> None:
+        if self.nested is None:
+            dispatch = self._context.dispatch
+            self.nested = WorkerCalls(self, dispatch, self._clock, self.send_result)
+        first = next(iter(self._executions.values()), None)
+        if first is not None and first.entry is None:  # Its group must not wait behind it.
+            self._recall_group(now, first)
+        running = {n: call.job for n, call in self._executions.items() if not call.left}
+        try:
+            self.nested.received(message, running)
+        except ValueError:
+            self.kill(GARBLED)
 
     def _too_slow(self) -> None:
         self.kill(self._program.too_slow_to_load())
@@ -350,6 +371,8 @@ class Worker(WorkerProcess):
             self._end(call, Response(Code.CANCELLED), now)
             return
         del self._executions[call.number], self._deadlines.pending[call]
+        if self.nested is not None:
+            self.nested.leave(call.job)
         if call.entry is not None:
             self._capacity.leave(now)
         self.pool.requeue(self, call.job, batch)
@@ -359,6 +382,8 @@ class Worker(WorkerProcess):
     ) -> None:
         stream = call.stream
         del self._executions[call.number], self._deadlines.pending[call]
+        if self.nested is not None:
+            self.nested.leave(call.job)
         seconds = message[4] - message[6] if message else now - call.since
         usual = self._usual + 0.1 * (seconds - self._usual)
         self._usual = usual if usual < 100 * _GROUP_TIME else 100 * _GROUP_TIME

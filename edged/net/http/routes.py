@@ -137,6 +137,10 @@ class Routes:
             _check_plain(request, query)
             if b"content-type" in headers or b"content-encoding" in headers:
                 call.http = _content(headers.get(b"content-type"), headers.get(b"content-encoding"))
+            if b"traceparent" in headers:
+                traced = http_headers.tracing(Http(headers=http_headers.lines(request.pairs)))
+                if http_headers.are_sound(traced := call.http.headers + traced):
+                    call.http = Http(headers=traced)
         if takes_requests is not None and prefix is path and not is_job:
             request.call = name, takes_requests, call.timeout, call.dry, call.http
         return call

@@ -6,9 +6,11 @@ from functools import lru_cache
 from google.protobuf.message import DecodeError
 
 from edged.calls import (
+    MAX_DEPTH,
     OK,
     Announcement,
     Buffer,
+    Chain,
     Code,
     Http,
     JobRequest,
@@ -67,6 +69,13 @@ def read_request(message: pb.LambdaRequest, apart: Buffer | None) -> Request:
         if request.http != _BARE and not http_headers.is_sound(request.http):
             raise Malformed("malformed frame: its HTTP method, target or headers are not sound")
     return request
+
+
+def read_chain(message: pb.Chain) -> Chain:
+    callers = tuple(message.callers)
+    if not (0 < len(callers) <= MAX_DEPTH and all(map(is_name, callers))):
+        raise Malformed(f"malformed frame: a chain has the names of 1 to {MAX_DEPTH} lambdas")
+    return Chain(message.parent_id, callers)
 
 
 def read_response(message: pb.LambdaResponse, apart: Buffer | None) -> Response:
@@ -130,6 +139,8 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
     if request.http is not None:
         http = message.http
         http.method, http.target, http.headers = request.http
+    if request.chain is not None:
+        message.chain.parent_id, message.chain.callers[:] = request.chain
     data = request.input
     if len(data) >= LONG:
         encoded = message.SerializeToString()

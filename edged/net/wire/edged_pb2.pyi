@@ -83,7 +83,7 @@ class Frame(_message.Message):
     def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
-    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "job", "background")
+    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "job", "background")
     NAME_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     DRY_FIELD_NUMBER: _ClassVar[int]
@@ -94,6 +94,7 @@ class LambdaRequest(_message.Message):
     SOFT_FIELD_NUMBER: _ClassVar[int]
     STREAM_FIELD_NUMBER: _ClassVar[int]
     HTTP_FIELD_NUMBER: _ClassVar[int]
+    CHAIN_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
     BACKGROUND_FIELD_NUMBER: _ClassVar[int]
     name: str
@@ -106,9 +107,10 @@ class LambdaRequest(_message.Message):
     soft: bool
     stream: bool
     http: Http
+    chain: Chain
     job: JobRequest
     background: bool
-    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., chain: _Optional[_Union[Chain, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
 
 class JobRequest(_message.Message):
     __slots__ = ("action", "name", "id", "wait", "idempotency_key", "callback_url", "timeout", "no_retry")
@@ -129,6 +131,14 @@ class JobRequest(_message.Message):
     timeout: float
     no_retry: bool
     def __init__(self, action: _Optional[str] = ..., name: _Optional[str] = ..., id: _Optional[int] = ..., wait: _Optional[float] = ..., idempotency_key: _Optional[str] = ..., callback_url: _Optional[str] = ..., timeout: _Optional[float] = ..., no_retry: _Optional[bool] = ...) -> None: ...
+
+class Chain(_message.Message):
+    __slots__ = ("parent_id", "callers")
+    PARENT_ID_FIELD_NUMBER: _ClassVar[int]
+    CALLERS_FIELD_NUMBER: _ClassVar[int]
+    parent_id: int
+    callers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, parent_id: _Optional[int] = ..., callers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Http(_message.Message):
     __slots__ = ("method", "target", "headers")
@@ -263,16 +273,18 @@ class Announcement(_message.Message):
     def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., offers: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ..., starting: _Optional[bool] = ..., stays: _Optional[bool] = ...) -> None: ...
 
 class Subscribe(_message.Message):
-    __slots__ = ("name", "address", "follower", "confirms")
+    __slots__ = ("name", "address", "follower", "confirms", "portless")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     FOLLOWER_FIELD_NUMBER: _ClassVar[int]
     CONFIRMS_FIELD_NUMBER: _ClassVar[int]
+    PORTLESS_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     follower: bool
     confirms: bool
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., follower: _Optional[bool] = ..., confirms: _Optional[bool] = ...) -> None: ...
+    portless: bool
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., follower: _Optional[bool] = ..., confirms: _Optional[bool] = ..., portless: _Optional[bool] = ...) -> None: ...
 
 class Membership(_message.Message):
     __slots__ = ("first_part", "joined", "left", "lost", "last_part", "floors", "confirm")

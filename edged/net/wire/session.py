@@ -266,6 +266,9 @@ class Session(Peer, Connection):
                 self.server.tokens.keys.admit(self.key, request)
             except KeyRefused as refused:
                 refusal = refused.response()
+        if message.HasField("chain") and self._may_be_daemon():
+            request.chain = codec.read_chain(message.chain)
+            request.client = message.client or request.client
         if self._at_computer and (client := message.client):
             request.client = client_behind(self.number, client)
             if not self.shared:
@@ -280,6 +283,12 @@ class Session(Peer, Connection):
             self._regulate_reading()
         else:
             call.ticket = self.server.handler.handle(request, call.answer)
+
+    def _may_be_daemon(self) -> bool:
+        """Without a node token, dispatchers show a computer the clients' token."""
+        tokens = self.server.tokens
+        has_one_token = self._at_computer and not (tokens.node or tokens.closed)
+        return self.right is Right.NODE or has_one_token
 
     def _cancel(self, key: int) -> None:
         call = self.calls.get(key)

@@ -35,6 +35,7 @@ def is_worth_holding(call: Call, model: EndpointModel, forecast: Forecast) -> bo
         and spread > NOISY
         and 0.0 < latency < IDLING * spread * service
         and not model.machine.shared
+        and not call.request.chain  # The busy workers may be waiting for this very call.
         and not 0.0 < time_left < 2 * (lost + service)
     )
 
