@@ -1,7 +1,10 @@
 """Finds one call's rows in several databases."""
 
+from dataclasses import replace
+
 from edged.analysis.records import Paths, Period, open_periods
 from edged.telemetry.call_trace import CallTrace, join_rows, rows_of
+from edged.telemetry.call_tree import CallTree, children_of
 
 
 def trace_call(call_id: int, paths: Paths) -> list[CallTrace]:
@@ -16,4 +19,8 @@ def _trace(period: Period, call_id: int) -> CallTrace:
         [row for each in period.connections for row in rows_of(each, table, call_id)]
         for table in ("dispatches", "executions", "calls")
     )
-    return join_rows(dispatches, executions, calls, str(period.files[0]) if period.run else "")
+    trace = join_rows(dispatches, executions, calls, str(period.files[0]) if period.run else "")
+    tree = CallTree(call_id)
+    while trace.attempts and tree.wanted:
+        tree.add([row for each in period.connections for row in children_of(each, tree.wanted)])
+    return replace(trace, nested=tree.as_json())

@@ -10,6 +10,7 @@ from edged.files.settings import Section
 from edged.net.wire.operations import Invocation, Json, Operations
 from edged.telemetry import call_trace
 from edged.telemetry.call_list import Selection
+from edged.telemetry.call_tree import children_of
 from edged.telemetry.reading import has_rows, open_joined
 from edged.telemetry.writer import Writer
 
@@ -53,5 +54,10 @@ def serve_records(operations: Operations, writer: Writer | None, table: str) -> 
             lambda db: {"rows": call_trace.rows_of(db, table, call_id)}, {"rows": []}
         )
 
+    async def find_children(invocation: Invocation) -> Json:
+        parents = list(map(call_trace.parse_call_id, invocation.arguments.text("ids").split()))
+        return await query(lambda db: {"rows": children_of(db, parents)}, {"rows": []})
+
+    operations.add("records.children", find_children)
     operations.add("records.calls", list_calls)
     operations.add("records.rows", find_rows)

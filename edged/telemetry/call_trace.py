@@ -82,6 +82,12 @@ class CallTrace:
     call: Row | None  # The client's row.
     attempts: list[Attempt]
     run: str  # The file, if it is a run of the lab, whose times count from its start.
+    nested: Row | None = None  # As `CallTree` gives them.
+
+    @property
+    def parent_id(self) -> int | None:
+        rows = (row for each in self.attempts for row in (each.dispatch, each.execution) if row)
+        return next((row["parent_id"] for row in rows if row.get("parent_id")), None)
 
     @property
     def first_row(self) -> Row:
@@ -114,7 +120,8 @@ class CallTrace:
             {"dispatch": each.dispatch, "execution": each.execution, "parts": each.parts()}
             for each in self.attempts
         ]
-        return {"run": self.run, "call": self.call, "attempts": attempts, "time": self.shares()}
+        own = {"run": self.run, "call": self.call, "attempts": attempts, "time": self.shares()}
+        return own | {"parent_id": self.parent_id and str(self.parent_id), "nested": self.nested}
 
 
 def parse_call_id(text: str) -> int:

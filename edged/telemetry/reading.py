@@ -91,7 +91,9 @@ def nearest_table(connections: list[sqlite3.Connection]) -> str:
 
 
 def has_rows(connection: sqlite3.Connection, table: str) -> bool:
-    return bool(connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone())
+    """A computer that dispatches its own nested calls does not count as a dispatcher."""
+    where = "WHERE parent_id IS NULL" if table == "dispatches" else ""
+    return bool(connection.execute(f"SELECT 1 FROM {table} {where} LIMIT 1").fetchone())
 
 
 def select_calls(connection: sqlite3.Connection, table: str) -> list[str]:

@@ -63,6 +63,15 @@ class Examples(ServerCase):
         together = [answer.json() for answer in answers if answer.ok]
         np.testing.assert_allclose(together, np.tile(alone, (16, 1)), atol=1e-4)
 
+    def test_faces_then_eyes(self):
+        url = self.example("faces-then-eyes") + "/function/faces-then-eyes"
+        picture = (ROOT / "edged/vision/astronaut.jpg").read_bytes()
+        (face,) = wait_until(lambda: requests.post(url, picture)).json()["faces"]
+        self.assertEqual(
+            [0 < eye["x"] - face["x"] < face["width"] for eye in face["eyes"]], [True] * 2
+        )
+        self.assertEqual(requests.post(url, b"no picture").status_code, 400)
+
     def test_fastapi(self):
         shop = self.example("fastapi-app") + "/function/shop"
         item = {"name": "caf\u00e9 au lait", "price": 2.5}

@@ -143,6 +143,12 @@ class Deployed(FleetTestCase):
         with BlockingClient(self.front.address, token="") as client:
             error = self.assertRaises(Failed, client.call, "down", b"3", timeout=20)
             self.assertRegex(str(error), "down cannot start: .* while down waits for a nested call")
-            client.call("forward", b"where remote")
+            outer = client.call("forward", b"where remote")
+            job = client.submit_job("forward", b"upper job")
+            self.assertEqual(client.job_result(job.id).output, b"JOB")
         self.assertIn("edk_", self.edged("keys", "create", "after-a-nested-call"))
         wait_until(lambda: len(far.query("SELECT 1 FROM executions WHERE parent_id")) == 2)
+        wait_until(lambda: self.front.query("SELECT 1 FROM dispatches WHERE call_id = ?", job.id))
+        tree = r"Nested calls\n.*\n(?:.*\n)? *where +c1 +OK .*\n +remote +far +OK"
+        for databases in ([], [self.front.db, self.hosts[0].db]):
+            self.assertRegex(self.edged("explain", outer.call_id, *databases), tree)

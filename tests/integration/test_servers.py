@@ -40,6 +40,7 @@ class PassingThrough(ServerCase):
             ["X-Forwarded-Host", self.front],
         ]
         seen = self.told("s", headers=given + hop)["headers"]
+        self.assertEqual(seen.pop()[0], "X-Edged-Parent")
         self.assertEqual(seen, [["Host", self.front], *given, *added])
         told = self.told("own")
         hosts = [value for name, value in told["headers"] if name == "Host"]

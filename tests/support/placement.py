@@ -132,4 +132,4 @@ class Managed:
 
     @property
     def cold_starts(self):
-        return [round(row[-1], 3) for row in self.recorder.rows["executions"]]
+        return [round(row[9], 3) for row in self.recorder.rows["executions"]]

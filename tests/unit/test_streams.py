@@ -173,7 +173,7 @@ class Streams(VirtualTestCase):
         self.assertRegex(browser.data, b"X-Edged-Responder: [ab]\r\n")
         self.clock.advance(4 * DEFAULT_TIMEOUT)
         self.assertEqual((got, browser.body()), ([b"x"] * 4 + [None], b"xxxx"))
-        for table, column in (("dispatches", -1), ("executions", -2)):
+        for table, column in (("dispatches", 13), ("executions", 8)):
             self.assertEqual([row[column] < 0.01 for row in self.recorder.rows[table]], [True] * 2)
 
     def test_a_callers_own_deadline_and_a_long_silence_break_a_stream(self):

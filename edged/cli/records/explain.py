@@ -8,7 +8,7 @@ from edged.cli.deploy import controller_client
 from edged.cli.records.fetching import ask_fleet
 from edged.errors import EdgedError
 from edged.files.output import Table, printable, to_json
-from edged.telemetry.call_trace import Attempt, CallTrace, parse_call_id
+from edged.telemetry.call_trace import Attempt, CallTrace, Row, parse_call_id
 from edged.telemetry.reading import STATE
 
 _WITHIN_COMPUTER = ("cold start", "queue", "running")
@@ -41,7 +41,7 @@ def _find(arguments: argparse.Namespace, call_id: int) -> list[CallTrace]:
     given = {"id": str(call_id)}
     if not arguments.databases and (answer := ask_fleet(arguments, "calls.show", given)):
         attempts = [Attempt(each["dispatch"], each["execution"]) for each in answer["attempts"]]
-        return [CallTrace(None, attempts, "")]
+        return [CallTrace(None, attempts, "", answer.get("nested"))]
     from edged.analysis.call_trace import trace_call  # Only now, as it needs the whole install.
 
     return trace_call(call_id, arguments.databases or [arguments.state])
@@ -55,6 +55,20 @@ def _as_text(trace: CallTrace) -> Iterator[str]:
         total = sum(shares.values())
         rows = [[name, _ms(seconds), f"{seconds / total:.0%}"] for name, seconds in shares.items()]
         yield str(Table("Where the time went", ["", "ms", "share"], rows))
+    if trace.nested and trace.nested["calls"]:
+        yield _tree(trace.nested["calls"], trace.nested["truncated"])
+
+
+def _tree(calls: list[Row], truncated: bool) -> str:
+    rows = [
+        [
+            "  " * (call["depth"] - 1) + call["lambda"],
+            *(call["computer"], call["status"], _ms(call["delay"]), call["id"]),
+        ]
+        for call in calls
+    ]
+    title = f"The first {len(calls):,} nested calls" if truncated else "Nested calls"
+    return str(Table(title, ["lambda", "computer", "status", "ms", "call"], rows))
 
 
 def _opening(trace: CallTrace) -> Iterator[str]:
@@ -66,7 +80,9 @@ def _opening(trace: CallTrace) -> Iterator[str]:
     yield f"Call {row['call_id']} of {row['lambda_name']}, with {size}, at {when}"
     for name in {each.dispatch["key_name"] for each in trace.attempts if each.dispatch} - {None}:
         yield f"It was made with the key {name}."
-    if call is None:
+    if trace.parent_id:
+        yield f"It is a nested call, made by call {trace.parent_id}."
+    elif call is None:
         yield "No client's row is in these databases."
     else:
         source = f" from {call['responder']}" if call["responder"] else ""

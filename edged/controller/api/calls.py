@@ -10,6 +10,7 @@ from edged.daemon.records import read_selection
 from edged.errors import EdgedError
 from edged.net.wire.operations import Invocation, Json, perform
 from edged.telemetry.call_trace import join_rows, parse_call_id
+from edged.telemetry.call_tree import CallTree
 
 _PATIENCE = 30.0  # A daemon may have to read all of its records.
 
@@ -41,7 +42,15 @@ class Calls:
                 f"no connected daemon has a row of call {given['id']}; a daemon writes none for a"
                 " call that it refuses at once, and may need a second to write the others"
             )
-        return trace.as_json() | {"silent": silent}
+        tree = CallTree(int(given["id"]))
+        while tree.wanted:
+            parents, rows = {"ids": " ".join(map(str, tree.wanted))}, []
+            for role in ("dispatcher", "computer"):
+                answers, more = await self._ask(role, "records.children", parents)
+                rows += [row for answer in answers for row in answer["rows"]]
+                silent += [name for name in more if name not in silent]
+            tree.add(rows)
+        return trace.as_json() | {"nested": tree.as_json(), "silent": silent}
 
     async def send(self, invocation: Invocation) -> Json:
         name = invocation.arguments.text("dispatcher", "")

@@ -97,6 +97,15 @@ export interface Attempt {
   parts: Record<string, number | null>;
 }
 
+export interface NestedCall {
+  id: string;
+  depth: number;
+  lambda: string;
+  computer: string;
+  status: string;
+  delay: number;
+}
+
 export interface Key {
   name: string;
   lambdas: string[];
@@ -180,7 +189,13 @@ export interface Operations {
   "lambdas.remove": { data: number };
   "logs.list": { lines: Line[] };
   "calls.list": { calls: Call[]; silent: string[] };
-  "calls.show": { attempts: Attempt[]; time: Record<string, number>; silent: string[] };
+  "calls.show": {
+    attempts: Attempt[];
+    time: Record<string, number>;
+    parent_id: string | null;
+    nested: { calls: NestedCall[]; truncated: boolean };
+    silent: string[];
+  };
   "calls.send": {
     id: string;
     status: string;

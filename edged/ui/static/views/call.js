@@ -1,6 +1,7 @@
 import { Badge, Card, Facts, Heading, loaded } from "../components/basics.js";
+import { table } from "../components/table.js";
 import { causeOf, operate } from "../lib/api.js";
-import { duration, moment, percent, size } from "../lib/format.js";
+import { duration, moment, number, percent, size } from "../lib/format.js";
 import { html, useEffect, useState } from "../lib/html.js";
 import { link } from "../lib/router.js";
 import { Silent } from "./calls.js";
@@ -41,12 +42,13 @@ export function CallView({ name: id }) {
       outcome,
       (trace) => html`<${Silent} names=${trace.silent} />
         <${Whole} trace=${trace} />
+        <${Nested} trace=${trace} />
         ${trace.attempts.map((attempt, index) => html`<${Attempt} attempt=${attempt} number=${index + 1} />`)}`,
     )}`;
 }
 
 /** @param {{trace: Trace}} props */
-function Whole({ trace: { attempts, time } }) {
+function Whole({ trace: { attempts, time, parent_id: parent } }) {
   const rows = attempts.flatMap((each) => each.dispatch ?? each.execution ?? []);
   const [first, last] = [rows[0], rows.find((row) => row.code === "OK") ?? rows.at(-1)];
   if (!first || !last) return null;
@@ -59,6 +61,7 @@ function Whole({ trace: { attempts, time } }) {
     Time: moment(first.time),
     Input: size(first.input_size),
     Key: attempts[0]?.dispatch?.key_name,
+    "Made by": parent && html`<a href=${link("calls", parent)}>Call ${parent}</a>`,
   };
   return html`<${Card}><${Facts} facts=${facts} /><//>
     <${Card} title="Where the time went">
@@ -72,6 +75,29 @@ function Whole({ trace: { attempts, time } }) {
         )}
       </div>
     <//>`;
+}
+
+/** @type {import("../components/table.js").Column<import("../operations.d.ts").NestedCall>[]} */
+const TREE = [
+  {
+    title: "Lambda",
+    cell: (call) =>
+      html`<a href=${link("calls", call.id)} style=${{ marginLeft: `${16 * (call.depth - 1)}px` }}>${call.lambda}</a>`,
+  },
+  { title: "Status", cell: (call) => html`<${Badge} state=${call.status} />` },
+  { title: "Computer", minor: true, cell: (call) => call.computer },
+  { title: "Delay", figure: true, cell: (call) => duration(call.delay) },
+];
+
+/** @param {{trace: Trace}} props */
+function Nested({ trace: { nested } }) {
+  if (!nested.calls.length) return null;
+  const note = nested.truncated
+    ? `Only the first ${number(nested.calls.length)} are shown.`
+    : "Each is followed by the calls that it made.";
+  return html`<${Card} title="Nested calls" note=${note}>
+    ${table({ label: "Nested calls", rows: nested.calls, id: (call) => call.id, columns: TREE })}
+  <//>`;
 }
 
 /** @param {{attempt: import("../operations.d.ts").Attempt, number: number}} props */
