@@ -33,11 +33,12 @@ def slow(data):
     time.sleep({RUN_TIME})
     return data
 """
-# Late acknowledgement is what keeps a task when its worker is killed.
+# Late acknowledgement keeps a task when its worker is killed. With it, a worker on Redis pauses
+# whenever it reaches its prefetch limit, so there is none.
 _TASKS = """
 from celery import Celery
 app = Celery("tasks", broker="redis://127.0.0.1:{port}/0", backend="redis://127.0.0.1:{port}/1")
-app.conf.update(task_acks_late=True, worker_prefetch_multiplier=64, broker_pool_limit={submitters},
+app.conf.update(task_acks_late=True, worker_prefetch_multiplier=0, broker_pool_limit={submitters},
                 worker_disable_rate_limits=True, worker_enable_remote_control=False)
 @app.task(name="trivial")
 def trivial(text): return text.upper()
