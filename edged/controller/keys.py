@@ -27,7 +27,7 @@ class Keys:
         self, daemon: Daemon, store: Store, registry: Registry, daemons: ConnectedDaemons
     ) -> None:
         self._saved = store.document("keys.json")  # A record for each digest.
-        self._guarded = bool(daemon.tokens.required or daemon.tokens.deploy)
+        self._guarded = bool(daemon.machine or daemon.tokens.required or daemon.tokens.deploy)
         self._registry = registry
         self._daemons = daemons
         daemons.on_connect.append(self._connected)

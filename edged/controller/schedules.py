@@ -57,7 +57,7 @@ class Schedules:
         self._silent_since: dict[str, float] = {}  # By dispatcher.
         self._running: Deferred[None] = Deferred()
         self._stopped = False
-        daemons.on_connect.append(lambda daemon: in_background(self._cancel_lost(daemon)))
+        daemons.on_connect.append(self._connected)
         daemon.operations.add("schedules.list", self._list)
 
     def start(self) -> None:
@@ -97,6 +97,12 @@ class Schedules:
                     events.append(event)
         before = self._runs
         self._runs = {n: dict(e["last"]) for n, e in self._saved.data.items() if e["last"]}
+        for name in before.keys() - schedules.keys():
+            if (
+                before[name]["state"] == "queued"
+            ):  # With its lambda removed, it would wait for ever.
+                for dispatcher in self._daemons.find("dispatcher", before[name]["dispatcher"])[:1]:
+                    in_background(_cancel(dispatcher, [before[name]["id"]]))
         for event in events:
             self._registry.note(*event)
         await together(self._follow(n) for n, run in self._runs.items() if run != before.get(n))
@@ -159,13 +165,12 @@ class Schedules:
             job = {"state": "failed", "error": cause}
         run |= {"state": job.get("state", LOST), "error": job.get("error")}
 
-    async def _cancel_lost(self, daemon: Connected) -> None:
+    def _connected(self, daemon: Connected) -> None:
         """A dispatcher that returns may still hold a run that another has replaced."""
         if daemon.role == "dispatcher":
             self._silent_since.pop(daemon.name, None)
-            for job in [job for entry in self._saved.data.values() for job in entry["lost"]]:
-                with suppress(EdgedError):
-                    await daemon.ask("jobs.act", {"action": "cancel", "id": job})
+            lost = [job for entry in self._saved.data.values() for job in entry["lost"]]
+            in_background(_cancel(daemon, lost))
 
     def _list(self, invocation: Invocation) -> Json:
         listed = []
@@ -174,3 +179,9 @@ class Schedules:
             shown = {key: entry[key] for key in ("next", "last", "skipped")}
             listed.append({"lambda": name, "schedule": str(schedule), **shown})
         return {"schedules": listed}
+
+
+async def _cancel(dispatcher: Connected, jobs: list[str]) -> None:
+    for job in jobs:
+        with suppress(EdgedError):  # It has ended.
+            await dispatcher.ask("jobs.act", {"action": "cancel", "id": job})

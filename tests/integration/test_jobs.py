@@ -1,11 +1,15 @@
 import json
+import sqlite3
+import subprocess
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import requests
 from twisted.internet.defer import Deferred
+from twisted.trial.unittest import SkipTest
 
 from edged.client import BadInput, BlockingClient, Client, DeadlineExceeded, Overloaded, Unavailable
 from tests.support.daemons import ECHO, free_address, wait_until
@@ -194,6 +198,27 @@ class Jobs(FleetTestCase):
         self.result(last)
         self.assertEqual(self.runs()[:2], ["hold", "call"])
 
+    def test_a_full_disk_refuses_new_jobs_and_harms_no_old_one(self):
+        (disk := self.folder / "disk").mkdir()
+        mount = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk]
+        if subprocess.run(mount, capture_output=True).returncode:
+            raise SkipTest("this needs the right to mount")
+        self.addCleanup(subprocess.run, ["umount", "--lazy", disk])
+        self.start("--jobs", disk / "jobs")
+        done = self.submit("echo", b"done")
+        self.result(done)
+        held, queued = self.submit("work", b"hold"), self.submit("work", b"queued")
+        wait_until(self.runs, "the job to run")
+        self.assertRaises(OSError, (disk / "filler").write_bytes, bytes(8 * 2**20))
+        refusal = self.ask("POST", "/async-function/echo")
+        self.assertEqual((refusal.status_code, "disk is full" in refusal.text), (507, True))
+        (self.folder / "go").touch()
+        wait_until(lambda: "disk is full" in self.front.log(), "a result to find no room")
+        self.assertEqual(self.result(done).text, "done")
+        (disk / "filler").unlink()
+        self.assertEqual([self.result(job).text for job in (held, queued)], ["HOLD", "QUEUED"])
+        self.assertEqual(self.runs(), ["hold", "queued"])
+
     def test_processes_share_a_store_that_fills_and_expires(self):
         self.start("--processes", 2, "--job-size", "300kB", "--job-retention", "2s")
         wait_until(lambda: self.front.status()["processes"] == 2, "both processes")
@@ -216,3 +241,36 @@ class Jobs(FleetTestCase):
                 await self.assertFailure(client.cancel_job(job.id), BadInput)
 
         return Deferred.fromCoroutine(on_twisted())
+
+
+class Schedules(FleetTestCase):
+    def test_each_due_time_runs_once_across_dispatchers_and_kills(self):
+        def runs_seen():
+            if last := self.listed()["f"]["schedule"]["last"]:
+                due[last["id"]] = last["due"]
+            return len(due)
+
+        due = {}
+        self.start_fleet()
+        other = self.dispatcher(*self.joining, name="other")
+        table = '[lambdas.f]\nkind = "echo"\n'
+        bad = self.app({"edged.toml": table + 'schedule = "* * *"'})
+        self.assertIn("lambdas.f.schedule", self.refused("deploy", bad))
+        self.deploy({"edged.toml": table + 'every = "1s"'})
+        wait_until(runs_seen, "a run")
+        for daemon in self.boss, self.front, other:
+            daemon.kill()
+        for daemon in [each.start(wait=False) for each in (self.boss, self.front, other)]:
+            daemon.wait_started()
+        wait_until(lambda: runs_seen() > 2, "two more runs")
+        self.assertRegex(self.edged("list"), r"f +every 1 s +20\d\d-.* \(\w+\) +20\d\d-")
+        self.assertEqual(len({round(time - min(due.values())) for time in due.values()}), len(due))
+
+        def stored():
+            found = []
+            for path in self.folder.glob("*.jobs"):
+                with closing(sqlite3.connect(path)) as store:
+                    found += store.execute("SELECT CAST(id AS TEXT), state FROM jobs")
+            return sorted(job for job in found if job[0] in due)
+
+        wait_until(lambda: stored() == [(job, "succeeded") for job in sorted(due)], "each once")

@@ -94,7 +94,7 @@ class Runs(SynchronousTestCase):
     def restart(self):
         daemon = SimpleNamespace(reactor=self.clock, clock=self.clock, operations=Operations())
         lambdas = {"f": pb.Deployed(name="f", every=60)}
-        store = SimpleNamespace(document=lambda name: self.saved, lambdas=lambdas)
+        self.store = store = SimpleNamespace(document=lambda name: self.saved, lambdas=lambdas)
         registry = SimpleNamespace(note=lambda event, detail: self.events.append(event))
         self.daemons = ConnectedDaemons()
         self.schedules = Schedules(daemon, store, registry, self.daemons, self.clock.seconds)
@@ -134,6 +134,12 @@ class Runs(SynchronousTestCase):
         self.assertEqual(self.run_until(117 + GRACE), (["running"], ["succeeded"]))
         self.daemons.add(self.a)
         self.assertEqual(list(self.a.jobs.values()), ["cancelled"])
+
+    def test_a_queued_run_goes_with_its_schedule(self):
+        self.a.new_state = "queued"
+        self.run_until(61)
+        self.store.lambdas = {}
+        self.assertEqual((self.run_until(200), self.saved.data), ((["cancelled"], []), {}))
 
     def test_a_run_that_is_refused_goes_to_another(self):
         self.a.new_state = ""

@@ -84,7 +84,7 @@ def _text(job: dict[str, Any], key: str) -> str:
 
 
 def _show(job: dict[str, Any], arguments: argparse.Namespace) -> None:
-    rows = [(key, _text(job, key)) for key, value in job.items() if value or value == 0]
+    rows = [(key, _text(job, key)) for key, value in job.items() if value or key == "attempts"]
     print(to_json(job) if arguments.json else columns(rows))
 
 

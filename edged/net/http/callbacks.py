@@ -83,7 +83,8 @@ class CallbackSender:
         except (CancelledError, CallbackFailed):
             raise
         except Exception as error:  # Connecting, TLS and parsing each have errors of their own.
-            raise CallbackFailed(f"no answer from {url.authority}: {error}"[:300]) from None
+            cause = next((each.value for each in getattr(error, "reasons", ())), error)
+            raise CallbackFailed(f"no answer from {url.authority}: {cause}"[:300]) from None
         response.deliverBody(_HangUp())
         if not 200 <= (status := response.code) < 300:
             final = status < 500 and status not in (408, 429)
