@@ -27,7 +27,7 @@ def work(data):
         raise ValueError
     while data.startswith(b"hold") and not os.path.exists("go"):
         time.sleep(0.01)
-    return data.upper()
+    return edged.call("echo", data).output if data == b"nested" else data.upper()
 def web(request: edged.Request):
     seen = {"path": request.path, "headers": dict(request.headers)}
     return edged.Response(seen, status=201, headers={"X-Own": "1"})
@@ -154,6 +154,9 @@ class Jobs(FleetTestCase):
         names = "X-Call-Id", "X-Function-Status", "X-Function-Name", "X-Own", "Host"
         self.assertEqual([headers[name] for name in names], [job, "201", "web", "1", listed])
         self.assertEqual(body, result.content)
+
+        self.assertEqual(self.result(self.submit("work", b"nested")).text, "nested")
+        self.assertEqual(json.loads(self.edged("jobs", "--json"))["silent"], [])
 
         self.joining = "--dispatcher", self.front.address
         job = self.edged("call", "work", write(self.folder, {"in": "hi"}) / "in", "--async")
