@@ -98,9 +98,7 @@ class Schedules:
         before = self._runs
         self._runs = {n: dict(e["last"]) for n, e in self._saved.data.items() if e["last"]}
         for name in before.keys() - schedules.keys():
-            if (
-                before[name]["state"] == "queued"
-            ):  # With its lambda removed, it would wait for ever.
+            if before[name]["state"] == "queued":  # Without its lambda, it would never end.
                 for dispatcher in self._daemons.find("dispatcher", before[name]["dispatcher"])[:1]:
                     in_background(_cancel(dispatcher, [before[name]["id"]]))
         for event in events:

@@ -109,7 +109,7 @@ function action({ id, lambda, state }) {
   const verb = ended ? "Retry" : "Cancel";
   return actionButton(verb, {
     title: `${verb} this job of ${lambda}?`,
-    body: html`<p>${ended ? "It will run again, with the same input." : "If it is running, it is stopped."}</p>`,
+    body: html`<p>${ended ? "It will run again, with the same input." : "It will have no result. A plain function that has started still runs to its end."}</p>`,
     verb: `${verb} the job`,
     destroys: !ended,
     async run(how) {
