@@ -192,9 +192,9 @@ class Exchange(http.Request):
             raise Refused(HTTPStatus.NOT_FOUND, f"the controller has no operation {name[:80]!r}")
         return await operations.run(name, Invocation(self._actor(), arguments, report))
 
-    def _push(self, line: Json) -> None:
+    def _push(self, line: Json) -> int:
         self._actor()  # A session that ends takes its updates with it.
-        self._send(line)
+        return self._send(line)
 
     def _report(self, progress: str) -> None:
         if self._takes_lines:
@@ -205,12 +205,14 @@ class Exchange(http.Request):
             self.setResponseCode(status)
         self._send({"error": cause, "status": status})
 
-    def _send(self, value: Json) -> None:
+    def _send(self, value: Json) -> int:
         if not self.startedWriting:
             self.setHeader("Content-Type", _LINES if self._takes_lines else "application/json")
             self.setHeader("Cache-Control", "no-store")
+        line = json.dumps(value, separators=(",", ":")).encode() + b"\n"
         if not self._gone:
-            self.write(json.dumps(value, separators=(",", ":")).encode() + b"\n")
+            self.write(line)
+        return len(line)
 
     def _send_file(self, path: str) -> None:
         found = _files().get("/index.html" if path == "/" else path)

@@ -18,6 +18,8 @@ from edged.net.wire.operations import Json
 
 MAX_QUERIES = 16
 INTERVAL = 2.0
+_BYTES_A_SECOND = 50_000  # Of one query. A long result costs the controller more to make, too.
+_POLL = 0.05
 _READ_ONLY = (".list", ".show")
 
 Run = Callable[[str, Section], Awaitable[Json]]
@@ -26,22 +28,26 @@ Run = Callable[[str, Section], Awaitable[Json]]
 async def watch(
     given: Section,
     run: Run,
-    push: Callable[[Json], None],
+    push: Callable[[Json], int],
     is_behind: Callable[[], bool],
     reactor: Any,
 ) -> NoReturn:
-    """An empty line at each interval lets the page tell a quiet fleet from a lost connection."""
+    """`push` returns the bytes that it sent.
+
+    An empty line at each interval lets the page tell a quiet fleet from a lost connection.
+    """
 
     async def repeat(number: int, name: str, arguments: Section, every: float) -> None:
         last: Json = {}
         while True:
-            if not is_behind():
-                line = await _outcome(run(name, arguments))
-                if cursor := line.get("result", {}).get("next"):
-                    arguments = Section({**arguments.table, **cursor}, "")
-                if line != last:
-                    push({"query": number} | (last := line))
-            await deferLater(reactor, every)
+            while is_behind():
+                await deferLater(reactor, _POLL)
+            line, size = await _outcome(run(name, arguments)), 0
+            if cursor := line.get("result", {}).get("next"):
+                arguments = Section({**arguments.table, **cursor}, "")
+            if line != last:
+                size = push({"query": number} | (last := line))
+            await deferLater(reactor, max(every, size / _BYTES_A_SECOND))
 
     queries = [_read(query) for query in given.sections("queries")]
     if len(queries) > MAX_QUERIES:

@@ -58,11 +58,9 @@ def _find(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     given = {key: value for key, value in selection._asdict().items() if value is not None}
     if not arguments.db and (answer := ask_fleet(arguments, "calls.list", given)):
         return list(answer["calls"])
+    paths = [*(arguments.db or ()), *[arguments.state] * (arguments.state != STATE)]
     with ExitStack() as stack:
-        files = [
-            stack.enter_context(open_joined([f]))
-            for f in files_in(arguments.db or [arguments.state])
-        ]
+        files = [stack.enter_context(open_joined([f])) for f in files_in(paths or [STATE])]
         table = nearest_table(files)
         return selection.best([call for file in files for call in selection.read(file, table)])
 

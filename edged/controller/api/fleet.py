@@ -8,7 +8,7 @@ from twisted.internet.defer import Deferred
 
 from edged import __version__
 from edged.calls import Announcement
-from edged.calls.traffic import UNKNOWN
+from edged.calls.traffic import UNKNOWN, count
 from edged.controller.api.traffic import Collector
 from edged.controller.server import ControllerServer
 from edged.daemon.base import Daemon
@@ -19,6 +19,7 @@ MAX_PROBLEMS = 50
 _SURVEY_INTERVAL = 1.5
 _SURVEYS_A_SECOND = 50  # A large fleet is asked less often.
 _FIRST_WAIT = 0.25  # For a survey, before an answer goes out without it.
+_NAMED = 3  # More machines that are down make one problem.
 _FAILING = 0.01  # The share of calls from which errors are a problem.
 _ADVICE = {
     "FAILED": "Read its log, and roll it back if a deploy broke it.",
@@ -46,13 +47,15 @@ class Fleet:
 
     async def show(self, invocation: Invocation) -> Json:
         await self._survey()
-        registry, figures = self._server.registry, self._collector.figures()
-        problems = sorted(self._problems(figures), key=lambda each: each["severity"] != "error")
+        registry = self._server.registry
+        listed = await self._daemon.operations.run("machines.list", invocation)
+        down = [each["name"] for each in listed["machines"] if each["state"] == "down"]
+        problems = sorted(self._problems(down), key=lambda p: p["severity"] != "error")
         fronts = [each for each in self.summaries.values() if each.get("url")]
         front = max(fronts, key=lambda each: each["hub"], default={})
         return {
             "version": __version__,
-            "figures": figures[FLEET],
+            "figures": self._collector.figures([FLEET])[FLEET],
             "computers": len(registry.computers),
             "dispatchers": len(registry.dispatchers),
             "lambdas": len(self._lambda_names()),
@@ -87,7 +90,10 @@ class Fleet:
 
     async def list_traffic(self, invocation: Invocation) -> Json:
         await self._survey()
-        figures, deployed = self._collector.figures(), self._server.deployer.store.lambdas
+        figures, deployed = (
+            self._collector.figures(self._collector.recent.keys()),
+            self._server.deployer.store.lambdas,
+        )
         warm = Counter(name for each in self.summaries.values() for name in each.get("warm", ()))
         return {
             "lambdas": [
@@ -115,32 +121,39 @@ class Fleet:
             self.summaries = {(each.role, each.name): said for each, said in answers.items()}
             self._surveyed_at, self._surveying = clock.seconds(), False
 
-        clock, count = self._daemon.clock, len(self._server.daemons.by_session)
-        age, interval = clock.seconds() - self._surveyed_at, count / _SURVEYS_A_SECOND
+        clock, daemons = self._daemon.clock, len(self._server.daemons.by_session)
+        age, interval = clock.seconds() - self._surveyed_at, daemons / _SURVEYS_A_SECOND
         if age > max(_SURVEY_INTERVAL, interval) and not self._surveying:
             self._surveying = True
             clock.callLater(0, lambda: Deferred.fromCoroutine(ask()))
         if age > _SURVEY_INTERVAL > interval:
             await self._daemon.wait_for(lambda: not self._surveying, _FIRST_WAIT)
 
-    def _problems(self, figures: dict[str, Json]) -> Iterator[Json]:
+    def _problems(self, down: list[str]) -> Iterator[Json]:
         registry = self._server.registry
         if not registry.dispatchers:
             yield _error("No dispatcher is connected.", "Start one, or no call can arrive.")
         if not registry.computers:
             yield _error("No computer is connected.", "Start one, or no call can run.")
-        for lost in registry.losses.describe():
-            text = f"The computer {lost['name']} is down: {lost['cause']}."
-            advice = "Check its power and network, and start edged there again."
-            yield _error(text, advice, machine=lost["name"])
+        advice = "Check its power and network, and start edged there again."
+        causes = {lost["name"]: f": {lost['cause']}" for lost in registry.losses.describe()}
+        if len(down) > _NAMED:
+            text = f"{len(down):,} computers are down, such as {', '.join(down[:_NAMED])}."
+            yield _error(text, "Check the power and the network that they share.", view="machines")
+        for name in down if len(down) <= _NAMED else ():
+            yield _error(
+                f"The computer {name} is down{causes.get(name, '')}.", advice, machine=name
+            )
         for name in sorted(self._lambda_names() - self._offers.keys()):
             advice = "Open it to see why, or add a computer that has what it needs."
             yield _error(f"No computer serves {name}.", advice, **{"lambda": name})
         for name, tally in self._collector.recent.items():
             codes = Counter(tally.get("errors", {}))
             del codes["CANCELLED"]  # The caller went away.
-            if name != FLEET and codes.total() > _FAILING * (calls := figures[name]["calls"]):
-                yield _failing(name, codes, calls)
+            if codes and name != FLEET:
+                calls = count(tally, "delays") + count(tally, "errors")
+                if codes.total() > _FAILING * calls:
+                    yield _failing(name, codes, calls)
         for (role, name), summary in self.summaries.items():
             place = {"machine": name} if role == "computer" else {}
             for lambda_name, cause in summary.get("troubles", {}).items():

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter, defaultdict, deque
+from collections.abc import Collection
 from typing import NamedTuple
 
 from twisted.internet.defer import Deferred, DeferredLock
@@ -53,20 +54,19 @@ class Collector:
         self._ticker.stop()
         await self._save()
 
-    def figures(self) -> dict[str, Json]:
-        """Of each lambda that was called in the window, and of the fleet."""
+    def figures(self, names: Collection[str]) -> dict[str, Json]:
+        """Over the window, and the rates over a shorter one."""
         calls: Counter[str] = Counter()
         errors: Counter[str] = Counter()
         samples, seconds = self._latest()
         for sample in samples:
-            for name, tally in sample.tallies.items():
-                errors[name] += (failed := traffic.count(tally, "errors"))
-                calls[name] += failed + traffic.count(tally, "calls")
-        recent: dict[str, Tally] = {FLEET: {}, **self.recent}
+            for name in sample.tallies.keys() & names:
+                errors[name] += (failed := traffic.count(sample.tallies[name], "errors"))
+                calls[name] += failed + traffic.count(sample.tallies[name], "calls")
         return {
-            name: traffic.figures(tally, WINDOW)
+            name: traffic.figures(self.recent.get(name, {}), WINDOW)
             | {"rate": calls[name] / seconds, "error_rate": errors[name] / seconds}
-            for name, tally in recent.items()
+            for name in names
         }
 
     def flows(self) -> list[Json]:

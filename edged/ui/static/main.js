@@ -12,6 +12,10 @@ import { useErrorBoundary } from "./vendor/hooks.js";
 import { render } from "./vendor/preact.js";
 import { VIEWS } from "./views/index.js";
 
+const SUN =
+  "M12 8a4 4 0 1 0 .01 0M12 2v2M12 20v2M2 12h2M20 12h2M5 5l1 1M18 18l1 1M5 19l1-1M18 6l1-1";
+const MOON = "M20 14.5A8.5 8.5 0 0 1 9.5 4 8.5 8.5 0 1 0 20 14.5z";
+
 function App() {
   const [section, code] = useStore(route).path;
   const isOut = useStore(signedOut);
@@ -82,7 +86,7 @@ function Frame() {
       <div class="session">
         <span class="state">${stale ? "Disconnected" : fleet ? "Live" : "Connecting"}</span>
         <button type="button" aria-label="Switch to the ${dark ? "light" : "dark"} theme" onClick=${switchTheme}>
-          ${dark ? "Light" : "Dark"}
+          <svg viewBox="0 0 24 24" aria-hidden="true"><path d=${dark ? SUN : MOON} /></svg>
         </button>
         ${hasSession() && html`<button type="button" onClick=${signOut}>Sign out</button>`}
       </div>

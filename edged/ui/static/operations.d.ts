@@ -16,6 +16,7 @@ export interface Problem {
   advice: string;
   lambda?: string;
   machine?: string;
+  view?: string;
 }
 
 export interface Daemon {

@@ -80,10 +80,13 @@ export function Chart({ title, ...drawing }) {
       made.destroy();
     };
   }, [colors]);
-  useEffect(
-    () => plot.current?.setData([times, ...series.map((each) => each.values)]),
-    [colors, JSON.stringify(drawing)],
-  );
+  useEffect(() => {
+    // A further line that is always zero would only hide the first.
+    const lines = series.map(({ values }, at) =>
+      at && !values.some(Boolean) ? values.map(() => null) : values,
+    );
+    plot.current?.setData([times, ...lines]);
+  }, [colors, JSON.stringify(drawing)]);
   const index = pointed ?? times.length - 1;
   return html`<div class="legend">
       ${series.map(

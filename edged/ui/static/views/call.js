@@ -133,7 +133,7 @@ function Attempt({ attempt: { dispatch, execution, parts }, number }) {
       <thead>
         <tr>
           <th scope="col">Part</th><th scope="col" class="figure">Measured</th><th scope="col" class="figure">Predicted</th>
-          <th scope="col" class="bars"><span class="minor">A prediction is outlined</span></th>
+          <th scope="col" class="bars">Bars<span class="minor">, with predictions outlined</span></th>
         </tr>
       </thead>
       <tbody>

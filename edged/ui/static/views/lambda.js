@@ -76,7 +76,7 @@ function Summary({ lambda: { name, deployed, computers } }) {
         note=${codes[0] ? `${number(codes[0][1])} ${codes[0][0]}${codes[1] ? ", and others" : ""}` : period} />
       <${Stat} label="p50 delay" value=${duration(total?.p50)} note=${period} />
       <${Stat} label="p99 delay" value=${duration(total?.p99)} note=${period} />
-      <${Stat} label="Cold starts" value=${number(total?.cold_starts)} note="calls that waited for one" />
+      <${Stat} label="Cold starts" value=${number(total?.cold_starts)} note=${period} />
     </dl>
     <${TrafficCharts} history=${history} />
     <${Schedules} name=${name} />

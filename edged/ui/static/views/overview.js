@@ -56,11 +56,15 @@ function Stats({ figures: { rate, calls, errors, p50, p99 } }) {
 function Problems({ summary: { problems, problem_count: count } }) {
   if (!count)
     return html`<p class="notice good verdict"><strong>All is well.</strong> Nothing needs your attention.</p>`;
-  const items = problems.map(({ severity, text, advice, lambda, machine }) => {
-    const href = lambda ? link("lambdas", lambda) : machine && link("machines", machine);
+  const items = problems.map(({ severity, text, advice, lambda, machine, view }) => {
+    const href = lambda
+      ? link("lambdas", lambda)
+      : machine
+        ? link("machines", machine)
+        : view && link(view);
     return html`<li class="notice ${severity === "error" ? "bad" : "warn"}">
       <div><strong>${text}</strong> <span>${advice}</span></div>
-      ${href && html`<a href=${href} aria-label="Open ${lambda ?? machine}">Open</a>`}
+      ${href && html`<a href=${href} aria-label="Open ${lambda ?? machine ?? view}">Open</a>`}
     </li>`;
   });
   const rest = items.slice(FIRST_PROBLEMS);
