@@ -61,7 +61,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=320, help="of calls, to fill the charts")
     parser.add_argument("--out", type=Path, default=Path("docs/figures/page.png"))
     arguments = parser.parse_args()
-    with Rig() as rig:
+    with Rig(keep_awake=False) as rig:
         _, url = start_fleet(rig)
         time.sleep(arguments.seconds)
         with chromium() as browser:

@@ -62,6 +62,17 @@ class Traffic:
         return tallies
 
 
+def is_sound(tallies: Any) -> bool:
+    """Of what a peer has sent, since the history would keep a bad one for a day."""
+    try:
+        groups = [counts for tally in tallies.values() for counts in tally.values()]
+        return all(
+            type(value) is int and 0 < value < 2**63 for each in groups for value in each.values()
+        ) and all(0 <= int(b) < 2000 for each in tallies.values() for b in each.get("delays", ()))
+    except (AttributeError, ValueError):
+        return False
+
+
 def add(total: Tally, part: Tally, sign: int = 1) -> None:
     for group, counts in part.items():
         sums = total.setdefault(group, {})

@@ -49,6 +49,11 @@ class Tallies(unittest.TestCase):
             traffic.add(total, tally_of(*part), -1)
         self.assertFalse(any(total.values()))
 
+    def test_a_peers_nonsense_is_told_from_a_tally(self):
+        self.assertTrue(traffic.is_sound({"f": tally_of(0.0, 1e6)}))
+        for bad in [], {"delays": {"x": 1}}, {"delays": {"99999": 1}}, {"calls": {"c": "1"}}:
+            self.assertFalse(traffic.is_sound({"f": bad}), bad)
+
 
 class History(WithFolder):
     def calls(self, span, now):

@@ -93,13 +93,13 @@ class Server:
 class Rig(ExitStack):
     """Owns a folder and processes. This process, which makes the load, keeps off `SUBJECT`."""
 
-    def __init__(self) -> None:
+    def __init__(self, keep_awake: bool = True) -> None:
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="edged-bench-")))
         self.python = [sys.executable]  # What runs the daemons.
         self.callback(os.sched_setaffinity, 0, ALL)
         os.sched_setaffinity(0, REST)
-        for core in ALL:
+        for core in ALL if keep_awake else ():
             self.start([sys.executable, "-c", _SPIN], 0, {core})
 
     def start(self, command: Iterable[str], port: int, cores: set[int]) -> Server:

@@ -1,6 +1,7 @@
 """`edged ui`: open the fleet's web page, signed in."""
 
 import argparse
+import os
 import sys
 import webbrowser
 from urllib.parse import urlsplit
@@ -35,6 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
             f" `ssh -L {place.port}:{place.netloc} HOST`, or start it with --ui 0.0.0.0:6471.",
             file=sys.stderr,
         )
-    if not arguments.print and not webbrowser.open(url):
+    # Without a display, a browser for terminals would open, and it cannot run the page.
+    has_browser = any(map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")))
+    if not (arguments.print or (has_browser and webbrowser.open(url))):
         print("No browser was found here, so open the link yourself.", file=sys.stderr)
     return 0

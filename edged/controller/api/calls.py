@@ -6,6 +6,7 @@ from twisted.internet.defer import DeferredList
 
 from edged.calls import quoted
 from edged.controller.daemons import Connected, ConnectedDaemons
+from edged.controller.registry import Registry
 from edged.daemon.records import read_selection
 from edged.errors import EdgedError
 from edged.net.wire.operations import Invocation, Json, perform
@@ -16,7 +17,8 @@ _PATIENCE = 30.0  # A daemon may have to read all of its records.
 
 
 class Calls:
-    def __init__(self, daemons: ConnectedDaemons) -> None:
+    def __init__(self, daemons: ConnectedDaemons, registry: Registry) -> None:
+        self._registry = registry
         self._daemons = daemons
 
     async def find(self, invocation: Invocation) -> Json:
@@ -70,4 +72,6 @@ class Calls:
         asked = [daemon.ask(name, given, _PATIENCE) for daemon in daemons.values()]
         outcomes = await DeferredList(asked, consumeErrors=True)
         silent = [name for name, (ok, _) in zip(daemons, outcomes, strict=True) if not ok]
+        if role == "dispatcher":  # One of an earlier release cannot be asked.
+            silent += sorted({each.name for each in self._registry.dispatchers} - daemons.keys())
         return [answer for ok, answer in outcomes if ok], silent

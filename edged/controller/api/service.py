@@ -18,7 +18,10 @@ class Api:
             return bool(daemon.machine or daemon.tokens.required or daemon.tokens.deploy or guarded)
 
         add, store = daemon.operations.add, server.deployer.store
-        calls, lambdas = Calls(server.daemons), Lambdas(server.deployer, server.registry)
+        calls, lambdas = (
+            Calls(server.daemons, server.registry),
+            Lambdas(server.deployer, server.registry),
+        )
         add("calls.list", calls.find)
         add("calls.show", calls.show)
         add("calls.send", calls.send)

@@ -128,8 +128,8 @@ class Collector:
             asked.addBoth(lambda _: self._asking.discard(daemon))
 
     def _add(self, dispatcher: str, taken: Json) -> None:
-        tallies: dict[str, Tally] = taken["tallies"]
-        if not tallies or taken["seconds"] > _LONGEST_GAP:
+        tallies: dict[str, Tally] = taken.get("tallies", {})
+        if not (tallies and traffic.is_sound(tallies)) or taken["seconds"] > _LONGEST_GAP:
             return
         total: Tally = {}
         for tally in tallies.values():

@@ -44,7 +44,7 @@ function SignIn({ code }) {
       ${
         code && !error
           ? html`<div class="loading" role="status">Signing in…</div>`
-          : html`<p>Run this on the hub, or on a computer that has logged in to it. It opens a link that signs you in.</p>
+          : html`<p>Run this on the hub, or on a laptop that has logged in to it. It opens a link that signs you in.</p>
             <${Snippet} label="the command" text="edged ui" />`
       }
       ${error && hasSession() && html`<a href=${link()}>Go on with this browser's earlier sign-in</a>`}

@@ -68,7 +68,8 @@ export function Empty({ title, children }) {
 
 /** @param {{cause: string}} props */
 export function Failure({ cause }) {
-  return html`<p class="notice bad" role="alert">${sentence(cause)}</p>`;
+  const parts = sentence(cause).split("`"); // Messages put commands in backticks.
+  return html`<p class="notice bad" role="alert">${parts.map((part, at) => (at % 2 ? html`<code>${part}</code>` : part))}</p>`;
 }
 
 /**

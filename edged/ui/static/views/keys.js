@@ -54,7 +54,7 @@ const CREATE = {
   body: html`<${Field} label="Name" name="name" required />
     <${Field} label="Lambdas" name="lambdas" placeholder="all" hint="Names or patterns such as vision-*, with commas between them." />
     <${Field} label="Most calls a second" name="rate" type="number" min="0" step="any" placeholder="no limit" />
-    <${Field} label="Valid for" name="expires" placeholder="ever" hint="Such as 12h or 90d." />`,
+    <${Field} label="Valid for" name="expires" placeholder="no limit" hint="Such as 12h or 90d." />`,
   verb: "Create",
   async run(how, { name, lambdas = "", rate, expires }) {
     const patterns = lambdas.split(/\s*,\s*/).filter(Boolean);

@@ -95,7 +95,7 @@ export function Try({ lambda: { name, http } }) {
         </form>
       <//>
       <${Card} title="Answer">
-        ${answer ? html`<${Reply} answer=${answer} />` : html`<${Empty} title="No call yet">The answer appears here as it comes.<//>`}
+        ${answer ? html`<${Reply} answer=${answer} name=${name} />` : html`<${Empty} title="No call yet">The answer appears here as it comes.<//>`}
       <//>
     </div>
     <${Code} call=${call} />`;
@@ -109,12 +109,15 @@ export function Try({ lambda: { name, http } }) {
 async function send({ text, file, ...given }, signal, show) {
   /** @type {Answer} */
   const answer = { chunks: [] };
+  let frame = 0;
   /** @param {string} progress */
   function report(progress) {
     const { chunk, ...head } = JSON.parse(progress);
     if (chunk) answer.chunks.push(Uint8Array.from(atob(chunk), (letter) => letter.charCodeAt(0)));
     else answer.head = head;
-    show({ ...answer });
+    // A stream may have far more chunks than the screen has frames.
+    cancelAnimationFrame(frame);
+    frame = requestAnimationFrame(() => show({ ...answer }));
   }
   show({ ...answer });
   try {
@@ -144,8 +147,8 @@ async function base64(blob) {
   return btoa(letters);
 }
 
-/** @param {{answer: Answer}} props */
-function Reply({ answer: { chunks, head, end, error } }) {
+/** @param {{answer: Answer, name: string}} props */
+function Reply({ answer: { chunks, head, end, error }, name }) {
   const ended = Boolean(end || error);
   const computer = end?.computer || head?.computer;
   const bytes = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
@@ -160,6 +163,7 @@ function Reply({ answer: { chunks, head, end, error } }) {
     ${error && html`<${Failure} cause=${error} />`}
     ${end?.message && html`<pre class="notice bad">${sentence(end.message)}</pre>`}
     ${bytes > 0 && html`<${Output} chunks=${chunks} bytes=${bytes} ended=${ended} />`}
+    ${end?.status === "FAILED" && html`<a href=${link("lambdas", name, "log")}>Read its log</a>`}
     ${end?.computer && html`<a href=${link("calls", end.id)}>See where its time went</a>`}
   </div>`;
 }
