@@ -19,6 +19,8 @@ def f(request: edged.Request):
     print({MARKUP!r})
     if request.path == "/stream":
         return chunks()
+    if request.path == "/endless":
+        return iter(lambda: bytes(2**20), None)
     if request.path == "/fail":
         raise ValueError
     if request.path == "/slow":
@@ -46,6 +48,8 @@ class OneMachine(UpTestCase):
         self.find_the_slow_and_the_failed_call()
         self.read_the_lambda_and_its_log()
         self.watch_a_computer_die()
+        endless = ask(self.at["ui"], "calls.send", {"name": "f", "path": "/endless"})[1]
+        self.assertIn("only the first 8 MiB", endless["message"])
         self.roll_back_and_remove()
         self.assertNotIn("Traceback", re.sub(r"(?m)^.*(call \d+|output_log).*$", "", self.log()))
 

@@ -1,13 +1,16 @@
 """The tallies, history and sessions behind the web page."""
 
+import socket
 import sqlite3
 import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 from twisted.trial import unittest
@@ -17,7 +20,7 @@ from edged.calls import traffic
 from edged.daemon.document import Document
 from edged.errors import EdgedError
 from edged.files.settings import Section
-from edged.ui import history, sessions
+from edged.ui import history, page, sessions
 from edged.ui.watching import watch
 
 DAY = 86_400
@@ -105,6 +108,17 @@ class Sessions(WithFolder):
         later = time.time() + sessions.SESSION_TIME
         self.patch(time, "time", lambda: later)
         self.assertIsNone(restarted.actor_of(token))
+
+
+class Port(unittest.TestCase):
+    async def test_only_auto_moves_to_a_free_port(self):
+        taken = self.enterContext(socket.create_server(("127.0.0.1", 0)))
+        self.patch(page, "DEFAULT_ADDRESS", f"127.0.0.1:{taken.getsockname()[1]}")
+        daemon = SimpleNamespace(reactor=reactor)
+        self.assertRaises(EdgedError, page._listen, daemon, page.DEFAULT_ADDRESS)
+        listener = page._listen(daemon, page.AUTO)
+        await listener.stop()
+        self.assertTrue(listener.is_local and listener.address != page.DEFAULT_ADDRESS)
 
 
 class Watching(unittest.TestCase):

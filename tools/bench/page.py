@@ -100,7 +100,7 @@ def page_cost(plan: Plan) -> None:
                 with ExitStack() as stack:
                     if queries:
                         stack.enter_context(_watching(port, queries))
-                    return closed_loop(dispatcher, "echo", 100, seconds).rate
+                    return closed_loop(dispatcher, "echo", 100, seconds, 8, 8).rate
 
             return turn
 
