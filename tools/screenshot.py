@@ -1,4 +1,4 @@
-"""Make the README's picture of the web page, from a real fleet of unequal computers."""
+"""Make the README's picture of the web page, from real daemons whose functions only sleep."""
 
 import argparse
 import subprocess
