@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from urllib.request import Request, urlopen
 
-from tools.bench.generator import closed_loop, connect, wait_serving
+from tools.bench.generator import Measure, closed_loop, connect, wait_serving
 from tools.bench.rig import ALL, ECHO, REST, SUBJECT, Rig, Server, free_port
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
 from tools.launching import wait_until
@@ -95,20 +95,26 @@ def page_cost(plan: Plan) -> None:
         port = free_port()
         off, on = _start(rig, "off"), _start(rig, f"127.0.0.1:{port}")
 
-        def run(dispatcher: Server, queries: list[dict[str, object]]) -> Callable[[float], float]:
-            def turn(seconds: float) -> float:
+        def run(dispatcher: Server, queries: list[dict[str, object]]) -> Callable[[float], Measure]:
+            def turn(seconds: float) -> Measure:
                 with ExitStack() as stack:
                     if queries:
                         stack.enter_context(_watching(port, queries))
-                    return closed_loop(dispatcher, "echo", 100, seconds, 8, 8).rate
+                    return closed_loop(dispatcher, "echo", 100, seconds, 8, 8)
 
             return turn
 
         contenders = {"--ui off": run(off, []), "closed": run(on, [])}
         contenders |= {"overview open": run(on, overview), "slowest calls open": run(on, calls)}
-        rates = interleave(plan, contenders)
-    rows = [(k, spread(v), spread(ratios(v, rates["--ui off"]), 3)) for k, v in rates.items()]
-    print_table("An echo through a dispatcher", ("page", "calls/s", "to --ui off"), rows)
+        measures = interleave(plan, contenders)
+    rows = []
+    for name, turns in measures.items():
+        rates = [turn.rate for turn in turns]
+        to_off = ratios(rates, (turn.rate for turn in measures["--ui off"]))
+        cpu = (1e6 * turn.cpu_a_call for turn in turns)
+        rows.append((name, spread(rates), spread(to_off, 3), spread(cpu, 1)))
+    header = "page", "calls/s", "to --ui off", "dispatcher's CPU a call, us"
+    print_table("An echo through a dispatcher", header, rows)
 
 
 def _start(rig: Rig, ui: str) -> Server:

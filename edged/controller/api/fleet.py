@@ -125,7 +125,8 @@ class Fleet:
         age, interval = clock.seconds() - self._surveyed_at, daemons / _SURVEYS_A_SECOND
         if age > max(_SURVEY_INTERVAL, interval) and not self._surveying:
             self._surveying = True
-            clock.callLater(0, lambda: Deferred.fromCoroutine(ask()))
+            # Asking a large fleet takes a while, so the answer at hand goes out first.
+            clock.callLater(interval / 100, lambda: Deferred.fromCoroutine(ask()))
         if age > _SURVEY_INTERVAL > interval:
             await self._daemon.wait_for(lambda: not self._surveying, _FIRST_WAIT)
 
