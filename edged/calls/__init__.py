@@ -9,8 +9,10 @@ import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from edged.calls.inflow import Inflow
 from edged.errors import Code as Code
 from edged.system.clock import Cancellable
 
@@ -101,6 +103,8 @@ class Request:
     key: Key | None = None  # That the dispatcher admitted it with. Not on the wire.
     job: JobRequest | None = None
     background: bool = False  # A job's run, which waits behind ordinary calls at the computer.
+    inflow: Inflow | None = None  # In place of `input`. Such a call is sent to one computer only.
+    file: Path | None = None  # Likewise, once a computer has saved it.
     chain: Chain | None = None  # If a lambda made the call.
 
     @property

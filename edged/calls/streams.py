@@ -5,11 +5,13 @@ OK, whose output is the last chunk, or a failure, which breaks the stream. Credi
 end, so no hop between holds a stream's bytes and none must pause a connection for one of them.
 """
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
 from edged.calls import MAX_OUTPUT, OK, Buffer, Code, Reply, Request, Response, Source
 from edged.calls.http_headers import NO_BODY
+from edged.calls.websocket import SWITCHING
 
 FIRST_CREDIT = 32 * 1024  # What a source may send before any grant. Part of the wire format.
 MAX_CREDIT = 16 * FIRST_CREDIT
@@ -103,6 +105,8 @@ class StreamMonitor:
 
     def open(self, head: Response, source: Source) -> None:
         self.opened_at = self._seconds()
+        if head.status == SWITCHING:  # It may be idle for any time.
+            self._span = math.inf
         self._progressed()
         if self._outlet is not None:
             self._source = source

@@ -9,6 +9,7 @@ from edged.calls import (
     DEFAULT_TIMEOUT,
     OK,
     Code,
+    Handler,
     Offer,
     Reply,
     Request,
@@ -66,6 +67,11 @@ class _Job(Job):
             self.computer._abandon(self, Response(code))
 
     def expire(self) -> None:
+        if self.request.inflow is not None and self.request.soft:
+            span = self.stats.time_left(self.request, self.computer.timeout)
+            self.deadline = self.request.inflow.extended(self.deadline, span)
+            if self.deadline > self.computer._seconds() + 1e-6:
+                return
         state = "running" if self.started else f"queued for {self.stats.runner.waiting_for()}"
         message = f"the deadline passed while the call was {state}"
         self.computer._abandon(self, Response(Code.DEADLINE_EXCEEDED, message=message))
@@ -89,6 +95,7 @@ class Computer:
         self.on_load: Callable[[], object] = lambda: None
         self.on_offers: Callable[[bool], object] = lambda urgent: None
         self.why_late: Callable[[str], str] = lambda name: ""  # Of a lambda that may yet come.
+        self.large_inputs: Handler | None = None
         self._installed: set[str] = set()
         self._called: set[LambdaStats] = set()  # Those with calls, and some that had until lately.
         self._cores = 0  # As in `Response`.
@@ -162,6 +169,8 @@ class Computer:
             if not stats.offer.ready:  # Only a worker can tell what its function takes.
                 refusal = Response(Code.UNAVAILABLE, message=stats.problem(self._seconds()))
             self._fail(request, reply, refusal)
+        elif request.inflow is not None and stats.runner.large_inputs != "stream":
+            return self._save_or_refuse(stats, request, reply)
         elif request.dry:
             self._estimate(stats, request, reply)
         elif self.present and (excess := make_room(self, stats, request)):
@@ -192,6 +201,25 @@ class Computer:
                     stats.queue.count(job)
                 self._deadlines.wake_by(job.deadline)
                 return job
+        return None
+
+    def wind_down(self) -> None:
+        for stats in self.lambdas.values():
+            stats.runner.wind_down()
+
+    def _save_or_refuse(
+        self, stats: LambdaStats, request: Request, reply: Reply
+    ) -> Cancellable | None:
+        """A function holds its whole input in memory, so it gets a large one only as a job."""
+        assert request.inflow is not None
+        if request.background and stats.runner.large_inputs and self.large_inputs is not None:
+            return self.large_inputs.handle(request, reply)
+        status, cause = 413, "the body is over --max-frame; only a server or a job takes more"
+        if request.inflow.is_websocket:
+            status, cause = 400, "only a server lambda takes WebSocket connections"
+        refusal = Response(Code.BAD_INPUT, text := f"{cause}\n".encode(), len(text), message=cause)
+        refusal.status, refusal.headers = status, b"Content-Type: text/plain; charset=utf-8\r\n"
+        self._fail(request, reply, refusal)
         return None
 
     def evict(self, queue: ClientQueue | None) -> bool:
@@ -226,7 +254,9 @@ class Computer:
         job.stats.present -= 1
         response.processing_time = now - job.arrival
         if job.started:
-            if response.code is OK:
+            if request.inflow is not None:  # Its client has set its length.
+                job.stats.streams = True
+            elif response.code is OK:
                 job.stats.learn(response, now, job.cold_start)
                 job.stats.streams = first_byte is not None and response.length is None
             self._record(

@@ -21,6 +21,7 @@ class Drain:
         daemon: Daemon,
         file: Path,
         announce: Callable[[], object],
+        wind_down: Callable[[], object],
         configure: Callable[[], Awaitable[None]],
     ) -> None:
         self._saved = Document(file, lambda: file.parent.mkdir(parents=True, exist_ok=True))
@@ -28,6 +29,7 @@ class Drain:
         self.is_idle = self.offers_nothing  # Its calls have ended, and its instances may stop.
         self._daemon = daemon
         self._announce = announce
+        self._wind_down = wind_down
         self._configure = configure
         daemon.operations.add("computer.drain", self._set)
 
@@ -43,6 +45,8 @@ class Drain:
                 log.warn("cannot save whether it is drained: {cause}", cause=cause_of(error))
         if wanted and not self.is_idle:
             await deferLater(self._daemon.reactor, _LINGER)
+            if self.offers_nothing:
+                self._wind_down()
             await self._daemon.wait_for(
                 lambda: not (self.offers_nothing and self._daemon.in_flight)
             )

@@ -21,6 +21,7 @@ from edged.computer.workers.worker import Worker
 from edged.system.clock import Clock
 
 TIMEOUT_MARGIN = 5.0  # For the queue and the network, so that the lambda's own timeout comes first.
+_LARGE_INPUTS: dict[type, str] = {ServerLambda: "stream", PythonLambda: "file"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,4 +76,5 @@ def real_spec(
     offer = replace(offer, http=isinstance(settings, ServerLambda))
     if not isinstance(settings, ImageLambda) and settings.timeout > DEFAULT_TIMEOUT:
         offer = replace(offer, timeout=settings.timeout + TIMEOUT_MARGIN)
-    return InstanceSpec(offer, make, most, most, batch, capacity, on_line=context.on_line)
+    spec = InstanceSpec(offer, make, most, most, batch, capacity, on_line=context.on_line)
+    return replace(spec, large_inputs=_LARGE_INPUTS.get(type(settings), ""))

@@ -39,6 +39,7 @@ class Runner:
     problem = ""  # Why it refuses calls, in words that a caller may see.
     calls_hold_memory = False  # Whether a call can wait for memory while a worker is free.
     makes_calls = False  # Whether it has been seen to make nested calls.
+    large_inputs = ""  # How it takes an `Inflow`: as a "stream", from a "file", or not at all.
     restarts = 0  # Instances that ended while they served,
     last_restart = ""  # and the cause of the last.
     # Has fair queueing submit its most deeply nested call, if that is deeper than the number.
@@ -54,6 +55,9 @@ class Runner:
     def dequeue(self, job: Job) -> None:
         """Forget a job that has not started."""
         raise NotImplementedError
+
+    def wind_down(self) -> None:
+        """Set a time for the calls that would never end by themselves."""
 
     def predict(self, size: int) -> float | None:
         """The processing time of a call that arrives now, or None to have it estimated."""

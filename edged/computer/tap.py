@@ -18,6 +18,7 @@ from edged.computer.core import Computer
 from edged.computer.deployed.service import Deployments, state_folder
 from edged.computer.drain import Drain
 from edged.computer.lambdas import Lambdas, Plan, read_plan
+from edged.computer.large_inputs import LargeInputs
 from edged.computer.nested import Dispatch
 from edged.computer.reloading import ReloadPort, Reloads
 from edged.computer.workers.context import ProcessContext
@@ -81,8 +82,12 @@ class ComputerDaemon(Daemon):
             )
         self.has_started = False
         self.dispatch = Dispatch(self)
+        self._large_inputs = LargeInputs(
+            self.computer, Path(f"{state_folder(self)}.inputs"), self.clock
+        )
+        self.computer.large_inputs = self._large_inputs
         marker = Path(f"{state_folder(self)}.drained")
-        self._drain = Drain(self, marker, self._announce, self._configure)
+        self._drain = Drain(self, marker, self._announce, self.computer.wind_down, self._configure)
         self.operations.add("computer.describe", lambda asked: _describe_machine())
         self._reloads = Reloads(self._reload)
         self._offers_stale = False  # Whether an offer has changed since the last announcement.
@@ -94,7 +99,7 @@ class ComputerDaemon(Daemon):
 
     @property
     def in_flight(self) -> int:
-        return self.computer.present
+        return self.computer.present + self._large_inputs.arriving
 
     @property
     def problem(self) -> str:
@@ -135,6 +140,7 @@ class ComputerDaemon(Daemon):
 
     def begin_draining(self) -> None:
         self.computer.draining = True
+        self.computer.wind_down()
         self._deployments.begin_draining()
         self._announce()
 

@@ -214,6 +214,7 @@ class Daemon(Service):
         if listener is self.http and (listener.is_local or insecure):
             tokens = replace(tokens, closed=False)
         routes = Routes(self, Admission(tokens, insecure, self.options.origins), status)
+        routes.max_upload = self.options["max-upload"]
         listener.factory = Site(self.server, routes)
         self._sites.append(listener.factory)
         scheme = "HTTP" if listener is self.http else "HTTPS"

@@ -15,6 +15,7 @@ from edged.files import units
 from edged.files.settings import within
 from edged.net.http.admission import parse_origin
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
+from edged.net.wire.framing import DEFAULT_MAX_FRAME
 from edged.net.wire.link import Connector
 from edged.net.wire.server import MAX_CONNECTIONS
 from edged.net.wire.tls import Tls
@@ -66,6 +67,7 @@ class DaemonOptions(usage.Options):
     parsers: ClassVar[dict[str, Callable[[str], object]]] = {
         "retention": Retention.parse,
         "max-frame": frame_size,
+        "max-upload": units.size,
         "max-connections": count,
     }
     optParameters: ClassVar[Rows] = [
@@ -75,6 +77,7 @@ class DaemonOptions(usage.Options):
         ["https", None, None, "Also serve HTTPS at this address. --http is then plain."],
         ["retention", None, None, "Keep this much: 500MB or 7d."],
         ["max-frame", None, "16MiB", "Longest frame or HTTP body."],
+        ["max-upload", None, None, "Longest body for a server or a job. [default: 2GiB]"],
         ["max-connections", None, None, "Most peers at once. [default: 16384; fewer with TLS]"],
         ["token-file", None, None, f"The clients' token. [default: ${CLIENT_TOKEN_VARIABLE}]"],
         ["node-token-file", None, None, f"The daemons' token. [default: ${NODE_TOKEN_VARIABLE}]"],
@@ -120,6 +123,8 @@ class DaemonOptions(usage.Options):
             raise EdgedError("--https needs --tls-cert")
         if self["https"] and self.get("processes", 1) > 1:
             raise EdgedError("--https does not go with --processes: with --tls-cert, use --http")
+        if self["max-upload"] is None:  # Whoever lowers --max-frame means to limit bodies.
+            self["max-upload"] = 2**31 if self["max-frame"] >= DEFAULT_MAX_FRAME else 0
         if self["max-connections"] is None:
             has_tls = self["tls-cert"] or self.machine
             self["max-connections"] = self.tls_connections if has_tls else MAX_CONNECTIONS

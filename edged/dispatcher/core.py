@@ -18,6 +18,7 @@ from edged.calls import (
 )
 from edged.calls.deadlines import Deadlines
 from edged.calls.metrics import CallMetrics
+from edged.calls.websocket import SWITCHING
 from edged.dispatcher import retries
 from edged.dispatcher.endpoint_health import Rank
 from edged.dispatcher.endpoint_table import EndpointTable
@@ -215,6 +216,10 @@ class Dispatcher:
     def succeeded(self, call: Forwarding, response: Response) -> None:
         now = self._seconds()
         delay = now - call.sent_at
+        if call.request.inflow is not None:  # Its client sets its length, so that teaches nothing.
+            sending = call.request.inflow.moved_at - call.sent_at
+            waited = call.first_byte() if response.status == SWITCHING else delay - sending
+            call.arrival += delay - (delay := max(0.0, waited or 0.0))
         computer, reply = call.computer, call.reply
         assert computer is not None and reply is not None
         if not (
@@ -255,7 +260,8 @@ class Dispatcher:
             response.code = Code.UNAVAILABLE
         self._close_attempt(call, computer, response, now)
         judge(call, computer, response, now)
-        response.final |= call.first_byte() is not None
+        inflow = call.request.inflow
+        response.final |= call.first_byte() is not None or bool(inflow and inflow.begun)
         if response.suspect and call.failure is not None:
             response.final |= call.failure.suspect
         call.runs += response.final or retries.may_have_run(response)

@@ -69,7 +69,7 @@ class Forwarding(Call):
 
     @property
     def may_run_twice(self) -> bool:
-        return self.health.offer.retry and not self.request.no_retry
+        return self.health.offer.retry and not (self.request.no_retry or self.request.inflow)
 
     def first_byte(self) -> float | None:
         opened_at = self.monitor.opened_at if self.monitor else None
@@ -108,6 +108,10 @@ class Forwarding(Call):
             self.forwarder.abandon(self, Response(code))
 
     def expire(self) -> None:
+        if self.request.inflow is not None and self.request.soft:
+            self.deadline = self.request.inflow.extended(self.deadline, self.span)
+            if not self._is_late():
+                return
         # The computer's deadline follows ours closely, and its answer says what the call awaited.
         if self.request.http and self.computer and not (self.overdue or self.monitor):
             self.overdue = True

@@ -36,7 +36,8 @@ def judge(call: Forwarding, computer: Computer, failure: Response, now: float) -
         return
     if code in (Code.DEADLINE_EXCEEDED, Code.CANCELLED):
         silence = _silence(call, now)
-        if call.cold or call.first_byte() is not None or silence < _LEAST_HANG:
+        is_streamed = call.request.inflow or call.first_byte() is not None
+        if call.cold or is_streamed or silence < _LEAST_HANG:
             return
         unusual = silence > pool.patience(health)
         if unusual or code is Code.DEADLINE_EXCEEDED:
@@ -91,7 +92,7 @@ class StallWatch:
         for call in self._calls:
             if call.computer is None or call not in call.health.waiting:
                 continue
-            if call.monitor is not None:
+            if call.monitor is not None or (call.request.inflow and call.request.inflow.begun):
                 del call.health.waiting[call]
                 call.pool.showed_life(call.health, now)
             elif call.health.level > 0 or _is_overdue(call, now):

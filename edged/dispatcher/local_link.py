@@ -41,7 +41,7 @@ class LocalLink:
             request.outlet and call,
             chain=request.chain,
         )
-        copy.background = request.background
+        copy.background, copy.inflow = request.background, request.inflow
         call.ticket = self.computer.handle(copy, call.answer) or call.ticket
         return call
 

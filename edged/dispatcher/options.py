@@ -46,7 +46,7 @@ class Options(DaemonOptions):
         ["max-calls", None, "10000", "Most calls in flight."],
         ["processes", None, "1", "Processes that share the port."],
         ["jobs", None, None, "SQLite file for the jobs. [default: beside --db]"],
-        ["job-size", None, "1GB", "Size of that file from which new jobs are refused."],
+        ["job-size", None, "4GB", "Size of that file from which new jobs are refused."],
         ["job-retention", None, "7d", "How long a job stays once it has ended."],
         ["job-attempts", None, "5", "Failures after which a job is not run again."],
         ["phantoms", None, None, "For benchmarks: answer lambda 'phantom' as so many computers."],

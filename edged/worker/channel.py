@@ -50,7 +50,12 @@ class Channel:
         data = os.read(self.calls, 65536) if os.getpid() == self._pid else b""
         if not data:
             os._exit(0)
-        return self._parser.feed(data)
+        messages = self._parser.feed(data)
+        for index, message in enumerate(messages):
+            if message[4]:  # The body is the path of a large input.
+                with open(message[3], "rb") as file:
+                    messages[index] = (*message[:3], file.read(), *message[4:])
+        return messages
 
     def send(
         self, kind: int, number: int, head: bytes = b"", body: bytes = b"", times: Times = (0, 0, 0)

@@ -78,6 +78,9 @@ KNOWN = {
         ROLES, "AMOUNT", Retention.parse, "7d", "the size or age of each daemon's records", "500MB"
     ),
     "max_frame": Setting(ROLES, "SIZE", frame_size, "64MiB", "the longest body", "16MiB"),
+    "max_upload": Setting(
+        _DISPATCHER, "SIZE", units.size, "10GB", "the longest body for a server or a job, or 2GiB"
+    ),
     "state_size": Setting(_CONTROLLER, "SIZE", units.size, "50GB", "for deployed versions", "20GB"),
     "cors": Setting(
         _DISPATCHER, "ORIGIN", parse_origin, "https://example.org", "whose web pages may call"
@@ -85,7 +88,7 @@ KNOWN = {
     "callback_host": Setting(
         _DISPATCHER, "HOST", parse_host, "app.example.org", "to which jobs' results may be sent"
     ),
-    "job_size": Setting(_DISPATCHER, "SIZE", units.size, "10GB", "for the store of jobs", "1GB"),
+    "job_size": Setting(_DISPATCHER, "SIZE", units.size, "20GB", "for the store of jobs", "4GB"),
     "job_retention": Setting(_DISPATCHER, "TIME", seconds, "24h", "for the results of jobs", "7d"),
     "job_attempts": Setting(_DISPATCHER, "N", count, "10", "the most failures of one job", "5"),
     "token_file": Setting(ROLES, "FILE", str, "client.token", "the token that callers need"),

@@ -73,6 +73,8 @@ class ActiveVersions:
             own = [other for other in busy if other.offer.name == name]
             calls = ", ".join(f"{len(other.running)} of {other.offer.name}" for other in busy[:5])
             if waited == 1:
+                for other in own:
+                    other.wind_down()
                 then = "the old version's are ended" if own else "the deploy fails"
                 report(
                     f"{name} waits for memory that running calls or streams hold ({calls});"

@@ -76,6 +76,7 @@ class InstancePool(Runner):
     def __init__(self, spec: InstanceSpec, clock: Clock, scaler: Scaler | None = None) -> None:
         self.spec = spec
         self.capacity = spec.capacity
+        self.large_inputs = spec.large_inputs
         self.offer = replace(spec.offer, ready=not spec.least)
         self.resident = Resident(
             self.offer.name,
@@ -298,9 +299,14 @@ class InstancePool(Runner):
         while self.waiting:
             successor.submit(self.waiting.popitem(last=False)[0])
 
+    def wind_down(self) -> None:
+        for instance in self.instances:
+            instance.wind_down()
+
     def retire(self, reason: str, done: Callable[[], object]) -> None:
         """`stop` once it has answered the calls that it has."""
         self._on_idle = partial(self.stop, reason, done)
+        self.wind_down()
         self.assign()
 
     def stop(self, reason: str, done: Callable[[], object]) -> None:
@@ -349,7 +355,7 @@ class InstancePool(Runner):
         instance.running -= 1
         instance.answers += 1
         self.used_at = instance.idle_since = now
-        if response.code is OK:
+        if response.code is OK and job.request.inflow is None:
             usual = self.service_time
             self.service_time = usual + _SMOOTHING * (took - usual) if usual else took
         response.service_time = response.service_time or took

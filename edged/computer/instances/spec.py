@@ -66,6 +66,9 @@ class Instance:
         """Each job must come back through `answered` or `requeue`, even if it is cancelled."""
         raise NotImplementedError
 
+    def wind_down(self) -> None:
+        """As for a `Runner`."""
+
     def memory(self) -> int | None:
         """The bytes that it holds now, if that can be known. Any thread may ask."""
         return None
@@ -88,3 +91,4 @@ class InstanceSpec:
     terms: Terms = field(default_factory=Terms)
     measured: bool = True  # Whether its instances can tell their `memory`.
     on_line: Callable[[str], object] | None = None  # Takes a line for `edged logs`.
+    large_inputs: str = ""  # As for a `Runner`.

@@ -7,6 +7,7 @@ connection, and bounds nothing, so those three are seen to here.
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from edged.calls import http_headers
+from edged.calls.websocket import SWITCHING
 
 MAX_FRAMING = 2 * http_headers.MAX_HEAD  # Bytes in a row of heads, extensions and trailers.
 
@@ -18,7 +19,7 @@ class Broken(Exception):
 class Answer:
     """After each `feed`, the reader may take from `body` what has come of it."""
 
-    def __init__(self, to_head: bool = False) -> None:
+    def __init__(self, to_head: bool = False, may_switch: bool = False) -> None:
         self.status = 0  # Until the final head is whole.
         self.headers = b""  # As in `Http`.
         self.length: int | None = None
@@ -27,6 +28,7 @@ class Answer:
         self.complete = False
         self.reusable = False  # Whether the connection can carry another request.
         self._to_head = to_head
+        self._may_switch = may_switch
         self._chunked = False
         self._pairs: list[tuple[bytes, bytes]] = []
         self._framing = 0
@@ -39,11 +41,17 @@ class Answer:
     def feed(self, data: bytes) -> None:
         """Raises Broken. Call it no more once the answer is complete."""
         self.begun = True
+        if self.status == SWITCHING:
+            self.body += data
+            return
         self._framing += len(data)
         try:
             self._parser.feed_data(data)
         except (HttpParserError, HttpParserUpgrade) as error:
             self.reusable = False
+            if self.status == SWITCHING and isinstance(error, HttpParserUpgrade):
+                self.body += data[error.args[0] :]
+                return
             if isinstance(error.__context__, Broken) and not self.complete:
                 raise error.__context__ from None
             if not self.complete:
@@ -72,9 +80,9 @@ class Answer:
 
     def on_headers_complete(self) -> None:
         status, pairs, self._pairs = self._parser.get_status_code(), self._pairs, []
-        if not 100 <= status <= 599 or status == 101:
+        if not 100 <= status <= 599 or (status == SWITCHING and not self._may_switch):
             raise Broken(f"its status is {status}")
-        if status < 200:
+        if status < 200 and status != SWITCHING:
             return
         for name, value in pairs:
             name = name.lower()
@@ -87,6 +95,8 @@ class Answer:
         self.headers = http_headers.end_to_end(pairs)
         if not http_headers.are_sound(self.headers):
             raise Broken(f"its headers are malformed, or over {http_headers.MAX_HEAD:,} bytes")
+        if status == SWITCHING:
+            self.length, self._chunked = None, False
         self.status, self._framing = status, 0
         self.complete = self._to_head or status in (204, 304)
 
@@ -97,6 +107,6 @@ class Answer:
         self.body += chunk
 
     def on_message_complete(self) -> None:
-        if self.status:
+        if self.status and self.status != SWITCHING:
             self.complete = True
             self.reusable = self._parser.should_keep_alive()

@@ -54,12 +54,18 @@ class Exchange:
         """After each read, from the one that ends the head. It must `end` a complete answer."""
         raise NotImplementedError
 
+    def began(self, transport: Any) -> None:
+        """Its head has been written."""
+
+    def wind_down(self) -> None:
+        """The server is leaving once its calls have ended."""
+
     def end(self, response: Response) -> None:
         """If the answer is not complete this hangs up, which tells the server to stop the work."""
         if self.client.forget(self):
             if self.connection is not None:
                 self.connection.close()
-                if response.code is not OK:
+                if response.code is not OK and self.request.inflow is None:
                     self.client.on_unanswered(self.deadline - self.client.timeout)
             self.ended(response)
 
@@ -108,11 +114,17 @@ class Client:
         self._exchanges.add(exchange)
         if self._stopped:
             exchange.give_up(f": {self._stopped}")
-        elif connection := self._kept_connection(exchange.may_repeat):
+        elif not exchange.request.inflow and (
+            connection := self._kept_connection(exchange.may_repeat)
+        ):
             connection.begin(exchange)
         else:
             self.connect(exchange)
         return exchange
+
+    def wind_down(self) -> None:
+        for exchange in list(self._exchanges.pending):
+            exchange.wind_down()
 
     def is_held_back(self) -> bool:
         """Whether a slow reader of ours keeps the server from writing."""
@@ -197,7 +209,11 @@ class _Connection(Protocol):
 
     def begin(self, exchange: Exchange) -> None:
         self._exchange, exchange.connection, exchange.sent = exchange, self, True
-        self._answer = Answer(exchange.head.startswith(b"HEAD "))
+        if (inflow := exchange.request.inflow) is not None:
+            self._socket = None
+        self._answer = Answer(
+            exchange.head.startswith(b"HEAD "), bool(inflow and inflow.is_websocket)
+        )
         data = exchange.head + exchange.request.input
         if self._socket is not None:
             with suppress(OSError):  # The transport meets the same fault, and reports it.
@@ -205,6 +221,8 @@ class _Connection(Protocol):
         if data:
             self._socket = None
             self.transport.write(data)
+        if inflow is not None:
+            exchange.began(self.transport)
 
     def dataReceived(self, data: bytes) -> None:
         exchange, answer = self._exchange, self._answer
@@ -220,7 +238,8 @@ class _Connection(Protocol):
         if answer.complete:
             self._detach()
             # A server that refuses a long body may not have read it.
-            if answer.reusable and (answer.status < 300 or exchange.request.size < _SHORT_BODY):
+            was_read = answer.status < 300 or exchange.request.size < _SHORT_BODY
+            if answer.reusable and was_read and exchange.request.inflow is None:
                 self.pause(False)
                 self._client.keep(self)
             else:

@@ -44,6 +44,9 @@ class UrlServer(Instance):
         done = partial(self._done, job, now, self._capacity.enter(now))
         job.work = self._send(self._client, job.request, done)
 
+    def wind_down(self) -> None:
+        self._client.wind_down()
+
     def memory(self) -> int:
         return NOMINAL_MEMORY
 
@@ -54,8 +57,8 @@ class UrlServer(Instance):
     def _done(self, job: Job, began: float, entry: tuple[float, int], response: Response) -> None:
         now = self._client.seconds()
         response.size = len(response.output)
-        if response.code is OK:
-            self.has_worked = True
+        self.has_worked |= response.code is OK
+        if response.code is OK and job.request.inflow is None:
             self._capacity.learn(entry, began, now, response.service_time or now - began)
         self._capacity.leave(now)
         self.pool.answered(self, job, response, now)

@@ -136,8 +136,10 @@ class Worker(WorkerProcess):
             if self.takes_requests and request.http is not None:
                 head = b"%b %b\r\n%b" % request.http
             kind = pipe.PART if batched and number < last else pipe.CALL
-            body = request.input
-            parts += _pack(kind, number, len(head), len(body), 0.0, 0.0, 0.0), head, body
+            body, is_path = request.input, 0.0
+            if request.file is not None:
+                body, is_path = bytes(request.file.absolute()), 1.0
+            parts += _pack(kind, number, len(head), len(body), is_path, 0.0, 0.0), head, body
         deadlines.wake_by(deadline)
         self.send(b"".join(parts))
 

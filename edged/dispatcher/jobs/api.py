@@ -51,7 +51,7 @@ class JobApi:
     def handle(self, request: Request, reply: Reply) -> Cancellable | None:
         ticket = _Ticket(reply)
         answering = Deferred.fromCoroutine(self._answer(request, ticket))
-        if request.job is not None and request.job.action == "result":
+        if request.inflow or (request.job is not None and request.job.action == "result"):
             ticket.waiting = answering
         return ticket if ticket.reply is not None else None
 

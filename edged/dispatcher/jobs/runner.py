@@ -11,9 +11,11 @@ from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from edged.calls import OK, Code, Offer, Request, Response, http_headers
+from edged.calls.inflow import Inflow
+from edged.daemon.spool import Replay
 from edged.dispatcher.core import Dispatcher
 from edged.dispatcher.forwarding import Forwarding
-from edged.dispatcher.jobs import store
+from edged.dispatcher.jobs import store, uploads
 from edged.dispatcher.jobs.database import Database, StoreError
 from edged.dispatcher.jobs.store import Claimed
 from edged.policies.base import Computer
@@ -34,6 +36,7 @@ class _Held:
     job: Claimed
     since: float
     ticket: Cancellable | None = None
+    inflow: Inflow | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -196,11 +199,21 @@ class Runner:
         _add_call_id(request)
         queue.running[held], held.since = None, self._clock.seconds()
         reply = partial(self._answered, queue, held)
+        if job.file_size:
+            file = uploads.file_of(self._database.path, request.call_id)
+            unreadable = partial(self._unreadable, queue, held)
+            held.inflow = Replay(file, job.file_size, self._clock.seconds, unreadable).inflow
+            request.inflow = held.inflow
         if among:
             among = pool.candidates if among == pool.candidates else among
             held.ticket = dispatcher.forward(request, reply, among)
         else:
             held.ticket = dispatcher.handle(request, reply)
+
+    def _unreadable(self, queue: _Queue, held: _Held, cause: str) -> None:
+        if held in queue.running and held.ticket is not None:
+            held.ticket.cancel()
+            self._answered(queue, held, Response(Code.FAILED, message=cause))
 
     def _answered(self, queue: _Queue, held: _Held, response: Response) -> None:
         del queue.running[held]
@@ -257,6 +270,8 @@ class Runner:
         attempt()
 
     def _forget(self, held: _Held) -> None:
+        if held.inflow is not None:
+            held.inflow.close()
         if self.held.get(held.job.request.call_id) is held:
             del self.held[held.job.request.call_id]
             self._held_bytes -= held.job.request.size

@@ -2,14 +2,19 @@
 
 import os
 from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
 from sqlite3 import Connection, Row
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.threads import deferToThread
 
 from edged.calls import Code, Request, quoted
-from edged.deployment.tasks import in_background
+from edged.calls.inflow import Inflow
+from edged.daemon import spool
+from edged.deployment.tasks import abandon, in_background
 from edged.dispatcher.core import Dispatcher
-from edged.dispatcher.jobs import store
+from edged.dispatcher.jobs import store, uploads
 from edged.dispatcher.jobs.callbacks import Callbacks
 from edged.dispatcher.jobs.database import Database, StoreError
 from edged.dispatcher.jobs.runner import Runner
@@ -17,11 +22,12 @@ from edged.dispatcher.jobs.store import Claimed, Refused, Settings
 from edged.errors import EdgedError
 from edged.net.http.callbacks import CallbackSender
 from edged.net.wire.operations import Json
-from edged.system.clock import Timer
+from edged.system.clock import Ticker, Timer
 from edged.system.throttled_log import ThrottledLog
 
 MAX_WAITING = 10_000  # Requests for the disk, and likewise for a job's end.
 UPKEEP, SHARED_UPKEEP = 1.0, 0.1  # The second is for a store that several processes use.
+_WATCH = 0.1
 _RECHECK = 5.0  # Another process may have cancelled a job that is waited for.
 
 
@@ -55,6 +61,7 @@ class Jobs:
         self._callbacks = Callbacks(database, sender, clock)
         self._waiters: dict[int, set[Deferred[None]]] = {}
         self._waiting = 0
+        self._arriving: set[Inflow] = set()
         self._timer = Timer(clock)
         self._log = ThrottledLog(clock, "edged.jobs")
         self._interval = UPKEEP
@@ -102,19 +109,58 @@ class Jobs:
             raise JobError(Code.UNKNOWN_LAMBDA, 404, f"no computer offers {quoted(call.name)}")
         self._check_backlog(call.size)
         self._use()
+        file = uploads.file_of(self._settings.path, call.call_id)
+        digest = await self._receive(call.inflow, file) if call.inflow else b""
         now = self._clock.seconds()
 
         def add(db: Connection) -> Row | Refused:
             first = store.find(db, call.call_id) if owner == store.SCHEDULE else None
             return first or store.add(
-                db, self._settings, call, owner, idempotency_key, callback_url, now
+                db, self._settings, call, owner, idempotency_key, callback_url, now, digest
             )
 
         job = await self.database.run(add, call.size)
+        if digest and (isinstance(job, Refused) or job["id"] != call.call_id):
+            await deferToThread(file.unlink)
         if isinstance(job, Refused):
             raise JobError(*job)
         self._runner.expect(call.name, now)
         return job
+
+    async def _receive(self, inflow: Inflow, file: Path) -> bytes:
+        """Returns the input's digest. With no stated length, room is checked as it comes."""
+        self._arriving.add(inflow)
+        saving, watch = None, Ticker(self._clock, _WATCH, lambda: in_background(check()))
+        causes: list[JobError] = []
+
+        async def check() -> None:
+            saved = sum(each.size for each in self._arriving)
+            coming = sum(max(0, (each.length or 0) - each.size) for each in self._arriving)
+            full = partial(
+                store.why_full, settings=self._settings, size=0, saved=saved, coming=coming
+            )
+            if cause := await self.database.run(full):
+                causes.append(JobError(Code.OVERLOADED, 507, cause))
+                if saving is not None:
+                    saving.cancel()
+
+        try:
+            await check()
+            if not causes:
+                saving = Deferred.fromCoroutine(spool.save(inflow, file, durable=True))
+                if inflow.length is None:
+                    watch.start()
+                return await saving
+        except (CancelledError, OSError) as error:
+            abandon(deferToThread(file.unlink, True), cancel=False)
+            if isinstance(error, OSError):
+                raise JobError(Code.OVERLOADED, 507, f"cannot save it: {error.strerror}") from None
+            if not causes:
+                raise
+        finally:
+            watch.stop()
+            self._arriving.remove(inflow)
+        raise causes[0]
 
     async def find(self, number: int, owner: str | None) -> Row:
         """An administrator has no `owner`. To anyone else, another's job does not exist."""
@@ -202,6 +248,7 @@ class Jobs:
             if self._leads:
                 await self._survey()
                 self._callbacks.send_due()
+                await self.database.run(partial(uploads.sweep, store=self._settings.path))
                 before = self._clock.seconds() - self._settings.retention
                 if await self.database.run(lambda db: store.expire(db, before)):
                     pause = 0.01

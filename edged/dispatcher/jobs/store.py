@@ -18,6 +18,7 @@ INTERRUPTED = "the dispatcher stopped while the job was running"
 _SCHEDULE_HOLD = 5.0  # After a restart, for the controller to cancel a run that it has replaced.
 _DISK_RESERVE = 64 * 2**20
 _EXPIRED_AT_ONCE = 500
+_FILE_BUFFERS = 2 * 2**20
 
 # Inputs and outputs have tables of their own, since SQLite rewrites a whole row at each change.
 SCHEMA = """
@@ -30,13 +31,14 @@ CREATE TABLE jobs (
 );
 CREATE TABLE inputs (
     id INTEGER PRIMARY KEY, timeout REAL, no_retry INTEGER,
-    method BLOB, target BLOB, headers BLOB, body BLOB
+    method BLOB, target BLOB, headers BLOB, body BLOB, file_size INTEGER
 );
 CREATE TABLE results (
     id INTEGER PRIMARY KEY, code INTEGER, status INTEGER, processing_time REAL,
     headers BLOB, body BLOB
 );
 CREATE INDEX queue ON jobs (lambda, due) WHERE state = 'queued';
+CREATE INDEX files ON inputs (file_size) WHERE file_size IS NOT NULL;
 CREATE INDEX listing ON jobs (state, created, lambda);
 CREATE INDEX expiry ON jobs (ended) WHERE ended IS NOT NULL;
 CREATE INDEX callbacks ON jobs (callback_due) WHERE callback_due IS NOT NULL;
@@ -66,6 +68,7 @@ class Claimed(NamedTuple):
     attempt: int
     failures: int
     has_callback: bool
+    file_size: int | None  # If its input is in a file.
 
 
 def find(db: Connection, job: int) -> Row | None:
@@ -81,13 +84,15 @@ def add(
     idempotency_key: str,
     callback_url: str,
     now: float,
+    file_digest: bytes = b"",
 ) -> Row | Refused:
     """The new job, or the first of those with this idempotency key."""
+    file_size = call.inflow and call.inflow.size
     method, target, headers = call.http or (None, None, None)
     fingerprint = None
     if idempotency_key:
         digest = hashlib.sha256(b"%b\0%b\0" % (call.name.encode(), target or b""))
-        digest.update(call.input)
+        digest.update(file_digest or call.input)
         fingerprint = digest.digest()
         query = "SELECT * FROM jobs WHERE owner = ? AND idempotency_key = ?"
         first: Row | None = db.execute(query, (owner, idempotency_key)).fetchone()
@@ -95,7 +100,7 @@ def add(
             cause = "this Idempotency-Key was used with another lambda, path or body"
             same = first["fingerprint"] == fingerprint
             return first if same else Refused(Code.BAD_INPUT, 422, cause)
-    if cause := _why_full(db, settings, call.size):
+    if cause := why_full(db, settings, call.size, file_size or 0):
         return Refused(Code.OVERLOADED, 507, cause)
     key_name = call.key and call.key.name
     db.execute(
@@ -114,8 +119,8 @@ def add(
         ),
     )
     db.execute(
-        "INSERT INTO inputs VALUES (?, ?, ?, ?, ?, ?, ?)",
-        (call.call_id, call.timeout, call.no_retry, method, target, headers, call.input),
+        "INSERT INTO inputs VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        (call.call_id, call.timeout, call.no_retry, method, target, headers, call.input, file_size),
     )
     row = find(db, call.call_id)
     assert row is not None
@@ -125,18 +130,20 @@ def add(
 def used_bytes(db: Connection) -> int:
     pages = db.execute("PRAGMA page_count").fetchone()[0]
     free = db.execute("PRAGMA freelist_count").fetchone()[0]
-    return int((pages - free) * db.execute("PRAGMA page_size").fetchone()[0])
+    files = db.execute("SELECT total(file_size) FROM inputs WHERE file_size IS NOT NULL").fetchone()
+    return int(files[0] + (pages - free) * db.execute("PRAGMA page_size").fetchone()[0])
 
 
-def _why_full(db: Connection, settings: Settings, size: int) -> str:
-    if used_bytes(db) + size > settings.size:
+def why_full(db: Connection, settings: Settings, size: int, saved: int = 0, coming: int = 0) -> str:
+    """The last two are the bytes of inputs in files, which are on the disk or are still to come."""
+    if used_bytes(db) + size + saved + coming > settings.size:
         return (
             f"the store of jobs is full: --job-size is {size_text(settings.size)}, and results stay"
             " until --job-retention has passed"
         )
     # The rest is left for the results of the jobs that were accepted. The log holds a second copy.
     disk = shutil.disk_usage(settings.path.parent)
-    if disk.free - 2 * size < min(_DISK_RESERVE, disk.total // 10):
+    if disk.free - 2 * size - coming < min(_DISK_RESERVE, disk.total // 10):
         return f"the dispatcher's disk is full: it has {size_text(disk.free)} left"
     return ""
 
@@ -159,11 +166,13 @@ def claim(
             if len(jobs) == count or row["due"] > now or room <= 0:
                 due = row["due"]
                 break
-            request = _request(db, name, row)
+            request, file_size = _request(db, name, row)
             request.no_retry |= once
-            room -= request.size
+            room -= request.size + _FILE_BUFFERS * bool(file_size)
             counts = row["attempts"] + 1, row["failures"]
-            jobs.append(Claimed(request, row["owner"], *counts, bool(row["callback_url"])))
+            jobs.append(
+                Claimed(request, row["owner"], *counts, bool(row["callback_url"]), file_size)
+            )
             db.execute(
                 "UPDATE jobs SET state = 'running', attempts = attempts + 1, started = ?, once = ?"
                 " WHERE id = ?",
@@ -173,7 +182,7 @@ def claim(
     return found
 
 
-def _request(db: Connection, name: str, job: Row) -> Request:
+def _request(db: Connection, name: str, job: Row) -> tuple[Request, int | None]:
     row = db.execute("SELECT * FROM inputs WHERE id = ?", (job["id"],)).fetchone()
     body = row["body"]
     request = Request(
@@ -181,7 +190,7 @@ def _request(db: Connection, name: str, job: Row) -> Request:
     )
     request.http = row["method"] and Http(row["method"], row["target"], row["headers"])
     request.key = job["key_name"] and Key(job["key_name"], job["owner"])
-    return request
+    return request, row["file_size"]
 
 
 # The job may have been cancelled meanwhile, and even retried.

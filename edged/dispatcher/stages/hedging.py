@@ -41,7 +41,7 @@ class Hedging(Stage):
 
     def handle(self, request: Request, reply: Reply) -> Cancellable | None:
         state = self._lambdas.get(request.name)
-        if state is None or request.no_retry or request.dry:
+        if state is None or request.no_retry or request.dry or request.inflow:
             return self.next(request, reply)
         state.budget.calls += 1
         state.factor = max(_LEAST_FACTOR, state.factor * exp(-_STEP * _LATE_SHARE))

@@ -3,6 +3,7 @@
 import mmap
 import re
 from collections import deque
+from collections.abc import Callable
 
 import httptools
 
@@ -24,6 +25,8 @@ class HttpRequest:
     length: int | None = 0  # None if it comes in chunks.
     head_size = 0
     has_head = is_modern = keep_alive = admitted = False
+    is_websocket = awaits_continue = False
+    sink: Callable[[bytes], object] | None = None  # Takes the body in place of `body`.
     key: Key | None = None
     call: tuple[str, bool, float, bool, Http] | None = None  # What the routes made of its head.
 
@@ -67,7 +70,8 @@ class Parser:
         first, request = b"" if self._begun else data[:_STEP], self.current
         whole = len(data)
         while data and not self.complete and self.fault is None:
-            step = max(_STEP, (self.current.length or 0) - self.current.size)
+            left = len(data) if request.sink else (self.current.length or 0) - self.current.size
+            step = max(_STEP, left)
             self._parse(memoryview(data)[:step] if len(data) > step else data)
             data = memoryview(data)[step:] if len(data) > step else b""
         head = request.length and request in self.complete and _AROUND_LENGTH.match(first)
@@ -116,13 +120,16 @@ class Parser:
             request.length = None
         else:
             raise _malformed("the only Transfer-Encoding is chunked, in HTTP/1.1")
+        request.awaits_continue = request.is_modern and b"expect" in headers
         request.has_head, request.head_size, self._unused = True, 0, 0
 
     def on_body(self, data: bytes) -> None:
         request, self._unused = self.current, 0
         request.size += len(data)
         # In no case does claiming a long body take memory before its bytes arrive.
-        if isinstance(request.body, mmap.mmap):
+        if request.sink is not None:
+            request.sink(data)
+        elif isinstance(request.body, mmap.mmap):
             request.body.write(data)
         elif isinstance(request.body, bytearray):
             request.body += data
@@ -142,17 +149,21 @@ class Parser:
         try:
             self._parser.feed_data(data)
         except httptools.HttpParserUpgrade as upgrade:
-            self._decline_upgrade(self.complete.pop(), data[upgrade.args[0] :])
+            self._upgrade(self.complete.pop(), data[upgrade.args[0] :])
         except httptools.HttpParserError as error:
             cause = error.__context__
             self.fault = cause if isinstance(cause, Refusal) else _malformed(str(error))
         if self._unused > MAX_HEAD + _STEP:
             self.fault = self.fault or _malformed(_TOO_LONG)
 
-    def _decline_upgrade(self, request: HttpRequest, rest: Buffer) -> None:
+    def _upgrade(self, request: HttpRequest, rest: Buffer) -> None:
         """httptools skips the body of a request that asks for another protocol, as Java's do."""
         if b"websocket" in request.headers.get(b"upgrade", b"").lower():
-            self.fault = Refusal(Code.BAD_INPUT, "edged does not carry WebSocket connections")
+            if request.method != b"GET" or request.length != 0 or not request.is_modern:
+                self.fault = _malformed("a WebSocket begins with a GET with no body, in HTTP/1.1")
+            else:
+                request.is_websocket, request.keep_alive, request.body = True, False, bytes(rest)
+                self.complete.append(request)
             return
         self._parser = httptools.HttpRequestParser(self)
         kept = http_headers.lines(pair for pair in request.pairs if pair[0].lower() != b"upgrade")

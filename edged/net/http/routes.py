@@ -53,6 +53,7 @@ class Routes:
         self.handler = daemon.server.handler
         self.name = daemon.server.wire.name
         self.max_body = daemon.server.wire.max_frame
+        self.max_upload = 0  # Of a body that is passed on as it comes.
         self.admission = admission
         self._daemon = daemon
         self._status = status
@@ -81,6 +82,12 @@ class Routes:
             return self._page(request, path)
         except Refusal as refusal:
             return refusal.answer
+
+    def takes_inflow(self, call: Request) -> bool:
+        """As far as can be told here. Of those that take requests, only a server will do."""
+        if call.job is not None:
+            return call.job.action == "submit"
+        return call.http is not None and http_headers.is_whole(call.http) and not call.dry
 
     def _job(self, request: HttpRequest, path: bytes, query: bytes, visitor: Visitor) -> Request:
         self.admission.admit(request)
@@ -134,7 +141,8 @@ class Routes:
             if not http_headers.is_sound(call.http):
                 raise Refusal(Code.BAD_INPUT, "the URL or the headers cannot be passed on")
         elif takes_requests is not None:  # Otherwise the handler says why it knows no such lambda.
-            _check_plain(request, query)
+            if not request.is_websocket:
+                _check_plain(request, query)
             if b"content-type" in headers or b"content-encoding" in headers:
                 call.http = _content(headers.get(b"content-type"), headers.get(b"content-encoding"))
             if b"traceparent" in headers:

@@ -5,12 +5,14 @@ from http import HTTPStatus
 from twisted.internet.interfaces import ISSLTransport
 
 from edged.calls import OK, Buffer, Code, Request, Response, Source
+from edged.calls.websocket import SERVER_ERROR, SWITCHING, UPGRADE, ServerFrames
 from edged.net.flow.channel import SHORT_READ
 from edged.net.flow.front import STALL_TIME, TICK, Front, Peer
 from edged.net.flow.quota import ClientQuota
 from edged.net.flow.stream_writer import StreamWriter
 from edged.net.http import answers
 from edged.net.http.answers import Answer, Refusal
+from edged.net.http.incoming import CONTINUE, Upload, WebSocket, too_large
 from edged.net.http.parser import MAX_HEAD, HttpRequest, Parser
 from edged.net.http.routes import Routes, Visitor
 from edged.system.clock import Cancellable
@@ -44,10 +46,13 @@ class Session(Peer):
         self._call: Request | None = None
         self._ticket: Cancellable | None = None
         self._writer: StreamWriter | None = None
+        self._incoming: Upload | WebSocket | None = None
+        self._tunnel: ServerFrames | None = None  # Once a WebSocket is open.
         self._left: int | None = None  # Of a stream whose length was given.
         self._started = 0.0
         self._head_ticks = 0
         self._resuming = False
+        self._is_sending = False  # Whether its client may still be sending a body that we refuse.
 
     @property
     def busy(self) -> bool:
@@ -68,7 +73,9 @@ class Session(Peer):
         self.received += len(data)
         if self.closing:
             return
-        if self._request is not None or self._resuming:
+        if self._incoming is not None and not self._incoming.is_whole:
+            self._pass_on(self._incoming, data)
+        elif self._request is not None or self._resuming:
             # Reading goes on, within a bound, since only so is a hang-up noticed.
             self._unparsed = b"".join((self._unparsed, data))
             self.set_paused(len(self._unparsed) > MAX_HEAD)
@@ -86,7 +93,14 @@ class Session(Peer):
         self.leave_to_kernel()
         head.responder = head.responder or self.site.routes.name
         framing = b"Transfer-Encoding: chunked\r\n" if head.length is None else b""
-        self.send(self._head(request, answers.for_stream(head, call.call_id), framing))
+        answer = answers.for_stream(head, call.call_id)
+        if self._incoming is not None:
+            self._incoming.awaits_continue = False
+        if head.status == SWITCHING and isinstance(self._incoming, WebSocket):
+            self._tunnel = self._incoming.frames
+            self.send(answer.head(self.site.date, UPGRADE))
+        else:
+            self.send(self._head(request, answer, framing))
 
     def write(self, chunk: Buffer) -> None:
         if self._writer is not None:
@@ -105,8 +119,17 @@ class Session(Peer):
         self.set_paused(False)
         if self._writer is not None:
             self._writer.cancel_unless_ending(self._cancel)
+            if isinstance(self._incoming, WebSocket):
+                self._incoming.inflow.end()
         else:
             self._cancel()
+
+    def close_soon(self) -> None:
+        """The daemon is stopping. A call that is under way may end by itself."""
+        if self.idle:
+            self.close()
+        elif isinstance(self._incoming, WebSocket):
+            self._incoming.wind_down()
 
     def _cancel(self) -> None:
         if (ticket := self._ticket) is not None:
@@ -130,9 +153,11 @@ class Session(Peer):
 
     def _refuse(self, request: HttpRequest, refusal: Refusal) -> None:
         """Give the cause and read no more requests."""
+        has_answered = self._writer is not None and self._incoming is not None
         self.wind_down()
         request.keep_alive = False
-        self.send(self._head(request, refusal.answer), refusal.answer.body)
+        if not has_answered:
+            self.send(self._head(request, refusal.answer), refusal.answer.body)
 
     def _read(self, data: Buffer) -> None:
         parser = self._parser
@@ -141,8 +166,9 @@ class Session(Peer):
         try:
             if request is parser.current and parser.fault is not None:
                 raise parser.fault
-            if request.length != 0 and request.has_head:
-                self._admit_body(request)
+            has_body = request.length != 0 and request.has_head
+            if request.is_websocket or (has_body and self._is_upload(request)):
+                return self._serve_incoming(request)
         except Refusal as refusal:
             self._refuse(request, refusal)
             return
@@ -155,23 +181,71 @@ class Session(Peer):
             self.buffers.count_held(self, 0)
         self._serve(request)
 
-    def _admit_body(self, request: HttpRequest) -> None:
-        """As soon as the head is there, so that a stranger's body takes no memory."""
-        is_new = not request.admitted
-        self.site.routes.admission.admit(request)
-        if (request.length or request.size) > (limit := self.site.routes.max_body):
-            cause = f"the body is over the limit of {limit} bytes, which --max-frame sets"
-            raise Refusal(Code.BAD_INPUT, cause, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
-        if is_new and b"expect" in request.headers and request.is_modern and not request.size:
-            self.send(b"HTTP/1.1 100 Continue\r\n\r\n")
+    def _is_upload(self, request: HttpRequest) -> bool:
+        """It is admitted once its head is there, so that a stranger's body takes no memory."""
+        routes, size = self.site.routes, request.length or request.size
+        routes.admission.admit(request)
+        if size > routes.max_body:
+            if routes.max_upload <= routes.max_body:
+                raise too_large(routes.max_body, "which --max-frame sets")
+            if size > routes.max_upload:
+                raise too_large(routes.max_upload, "which --max-upload sets")
+            return True
+        if request.awaits_continue and not request.size:
+            request.awaits_continue = False
+            self.send(CONTINUE)
+        return False
+
+    def _serve_incoming(self, request: HttpRequest) -> None:
+        """Begin the call now, and pass on what follows as it comes. Raises Refusal."""
+        routes, first, request.body = self.site.routes, request.body, b""
+        call = routes.resolve(request, self._visitor)
+        if isinstance(call, Request) and not routes.takes_inflow(call):
+            if request.is_websocket:
+                raise Refusal(Code.BAD_INPUT, "only a server lambda takes WebSocket connections")
+            raise too_large(routes.max_body, "which --max-frame sets; a server or a job takes more")
+        self._request, request.body = request, first
+        if request.is_websocket:
+            self._incoming = WebSocket(self)
+        else:
+            if request is not self._parser.current:  # It is all here already.
+                self._parser.complete.appendleft(request)
+            self._incoming = Upload(self, self._parser, request, routes.max_upload)
+        if isinstance(call, Answer):
+            self._end_incoming()
+            return self._answer(request, call)
+        incoming, unparsed, self._unparsed = self._incoming, self._unparsed, b""
+        call.inflow = incoming.inflow
+        if request.is_websocket:
+            unparsed = b"".join((first, unparsed))
+        self._begin(request, call)
+        if self._incoming is incoming:
+            self._pass_on(incoming, unparsed)
+
+    def _pass_on(self, incoming: Upload | WebSocket, data: Buffer) -> None:
+        try:
+            self._unparsed = incoming.received(data)
+        except Refusal as refusal:
+            self._refuse(self._request or self._parser.current, refusal)
+
+    def _end_incoming(self) -> None:
+        incoming, self._incoming, request = self._incoming, None, self._request
+        if incoming is not None and request is not None:
+            request.keep_alive &= incoming.is_whole
+            self._is_sending = isinstance(incoming, Upload) and not incoming.is_whole
+            request.sink = None
+            incoming.close()
 
     def _serve(self, request: HttpRequest) -> None:
-        routes, self._request = self.site.routes, request
-        meaning = routes.resolve(request, self._visitor)
+        self._request = request
+        meaning = self.site.routes.resolve(request, self._visitor)
         request.body = b""
         if isinstance(meaning, Answer):
             self._answer(request, meaning)
-            return
+        else:
+            self._begin(request, meaning)
+
+    def _begin(self, request: HttpRequest, meaning: Request) -> None:
         self._call, self._started = meaning, self._seconds()
         # Without chunks, a stream that broke would look complete.
         if request.is_modern and request.method != b"HEAD":
@@ -180,7 +254,7 @@ class Session(Peer):
         self._share = self._hosts_share if key is None else self.site.share_of(key.digest)
         if refusal := self._share.enter(meaning):
             self._answered(refusal)
-        elif (ticket := routes.handler.handle(meaning, self._answered)) is not None:
+        elif (ticket := self.site.routes.handler.handle(meaning, self._answered)) is not None:
             self._ticket = ticket
 
     def _end_call(self) -> Request:
@@ -190,10 +264,16 @@ class Session(Peer):
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+        if self._incoming is not None:
+            self._end_incoming()
         return call
 
     def _answered(self, response: Response) -> None:
         request, streamed = self._request, self._writer is not None
+        if streamed and self._tunnel is not None:
+            self.write(response.output)
+            self.send(self._tunnel.close(SERVER_ERROR, "the lambda's connection has ended"))
+            response = Response(Code.CANCELLED)  # No more bytes.
         call, delay = self._end_call(), self._seconds() - self._started
         assert request is not None
         if not streamed:
@@ -209,6 +289,8 @@ class Session(Peer):
             self._sent()
 
     def _framed(self, chunk: Buffer) -> bytes:
+        if self._tunnel is not None:
+            return self._tunnel.feed(bytes(chunk))
         if self._left is None:
             return b"%x\r\n%b\r\n" % (len(chunk), bytes(chunk)) if chunk else b""
         chunk = chunk[: self._left]  # More would be taken for the next answer.
@@ -236,7 +318,8 @@ class Session(Peer):
         request, self._request, parser = self._request, None, self._parser
         if not (request and request.keep_alive):
             self.wind_down()
-            self.close()
+            if not self._is_sending:  # To close would reset it, and lose the answer.
+                self.close()
         elif self._unparsed or parser.complete or parser.fault or parser.current.target:
             # In a later turn, so that a client that sends many at once holds up nobody.
             self._resuming = True

@@ -33,8 +33,8 @@ class Site(Host):
     def close_idle(self) -> None:
         """The others close after their answer."""
         self.draining = True
-        for session in [session for session in self.sessions if session.idle]:
-            session.close()
+        for session in list(self.sessions):
+            session.close_soon()
 
     def tick(self) -> None:
         self.date = _date()

@@ -24,13 +24,14 @@ class Owner(Protocol):
 class _Ticket:
     """A call that is under way, and the `Source` of its stream."""
 
-    __slots__ = ("caller", "client", "credit", "frame_id", "outlet", "reply")
+    __slots__ = ("caller", "client", "credit", "frame_id", "inflow", "outlet", "reply")
 
     def __init__(self, caller: "Caller", frame_id: int, request: Request, reply: Reply) -> None:
         self.caller = caller
         self.frame_id = frame_id
         self.client = request.client
         self.outlet = request.outlet
+        self.inflow = request.inflow
         self.reply = reply
         self.credit: int | None = None  # Until a stream opens.
 
@@ -41,6 +42,17 @@ class _Ticket:
         if self.credit is not None and self.frame_id in self.caller.tickets:
             self.credit += size
             frame = codec.control_frame(pb.Frame(id=self.frame_id, grant=size))
+            self.caller.send(frame, client=self.client)
+
+    def granted(self, size: int) -> None:
+        if self.inflow is None or self.caller.unsent > 4 * self.caller.wire.buffers.unit:
+            raise codec.Malformed("a grant for an input that it does not read")
+        self.inflow.read(self._send_input)
+        self.inflow.grant(size)
+
+    def _send_input(self, chunk: bytes) -> None:
+        if self.frame_id in self.caller.tickets:
+            frame = codec.control_frame(pb.Frame(id=self.frame_id, piece=chunk))
             self.caller.send(frame, client=self.client)
 
     def stream(self, kind: str, frame: pb.Frame) -> None:
@@ -66,7 +78,7 @@ class Caller(Connection):
         self.welcomed = False
         self._waiting: dict[int, Request] = {}
         self._max_input = 0  # Known from the welcome.
-        self._reads_http = False  # So is this.
+        self._reads_http = self._reads_inflow = False  # So are these.
         self._last_id = 0
         self._in_intake = False
 
@@ -113,12 +125,15 @@ class Caller(Connection):
         elif kind in ("piece", "head"):
             if ticket := self.tickets.get(frame.id):
                 ticket.stream(kind, frame)
+        elif kind == "grant":
+            if ticket := self.tickets.get(frame.id):
+                ticket.granted(frame.grant)
         elif self.link is None or kind in ("pong", None):
             pass
         elif kind == "welcome" and not self.welcomed:
             self.welcomed = True
             self._max_input = frame.welcome.max_frame or self.wire.max_frame
-            self._reads_http = frame.welcome.http
+            self._reads_http, self._reads_inflow = frame.welcome.http, frame.welcome.inflow
             self.link.welcomed(frame.welcome)
             for frame_id in list(self._waiting):
                 if frame_id in self._waiting:
@@ -170,6 +185,8 @@ class Caller(Connection):
             code, cause = Code.UNKNOWN_LAMBDA, "no lambda has so long a name"
         elif http and not self._reads_http and http[:2] != (b"POST", b""):
             code, cause = Code.UNKNOWN_LAMBDA, "its computer is too old to take a method or a path"
+        elif request.inflow and not self._reads_inflow:
+            code, cause = Code.UNKNOWN_LAMBDA, "its computer is too old for uploads and WebSocket"
         elif self.unsent > 4 * self.wire.buffers.unit:
             code, cause = Code.OVERLOADED, f"{self.unsent} bytes are already waiting to be sent"
         else:

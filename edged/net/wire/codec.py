@@ -20,6 +20,7 @@ from edged.calls import (
     http_headers,
     quoted,
 )
+from edged.calls.websocket import SWITCHING
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire import payload
 from edged.net.wire.framing import PREFIX
@@ -106,7 +107,8 @@ def read_response(message: pb.LambdaResponse, apart: Buffer | None) -> Response:
     if message.status:
         response.status, response.headers = message.status, message.headers
         response.length = message.length if message.HasField("length") else None
-        if not (200 <= response.status <= 999 and http_headers.are_sound(response.headers)):
+        is_final = 200 <= response.status <= 999 or response.status == SWITCHING
+        if not (is_final and http_headers.are_sound(response.headers)):
             raise Malformed("malformed frame: its HTTP status or headers are not sound")
     return response
 
@@ -134,6 +136,8 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
         message.soft = True
     if request.background:
         message.background = True
+    if (inflow := request.inflow) is not None:
+        message.inflow.CopyFrom(pb.Inflow(length=inflow.length, websocket=inflow.is_websocket))
     if request.job is not None:
         message.job.CopyFrom(pb.JobRequest(**request.job._asdict()))
     if request.http is not None:

@@ -83,7 +83,7 @@ class Frame(_message.Message):
     def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
-    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "job", "background")
+    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "inflow", "job", "background")
     NAME_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     DRY_FIELD_NUMBER: _ClassVar[int]
@@ -95,6 +95,7 @@ class LambdaRequest(_message.Message):
     STREAM_FIELD_NUMBER: _ClassVar[int]
     HTTP_FIELD_NUMBER: _ClassVar[int]
     CHAIN_FIELD_NUMBER: _ClassVar[int]
+    INFLOW_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
     BACKGROUND_FIELD_NUMBER: _ClassVar[int]
     name: str
@@ -108,9 +109,10 @@ class LambdaRequest(_message.Message):
     stream: bool
     http: Http
     chain: Chain
+    inflow: Inflow
     job: JobRequest
     background: bool
-    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., chain: _Optional[_Union[Chain, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., chain: _Optional[_Union[Chain, _Mapping]] = ..., inflow: _Optional[_Union[Inflow, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
 
 class JobRequest(_message.Message):
     __slots__ = ("action", "name", "id", "wait", "idempotency_key", "callback_url", "timeout", "no_retry")
@@ -139,6 +141,14 @@ class Chain(_message.Message):
     parent_id: int
     callers: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, parent_id: _Optional[int] = ..., callers: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Inflow(_message.Message):
+    __slots__ = ("length", "websocket")
+    LENGTH_FIELD_NUMBER: _ClassVar[int]
+    WEBSOCKET_FIELD_NUMBER: _ClassVar[int]
+    length: int
+    websocket: bool
+    def __init__(self, length: _Optional[int] = ..., websocket: _Optional[bool] = ...) -> None: ...
 
 class Http(_message.Message):
     __slots__ = ("method", "target", "headers")
@@ -215,7 +225,7 @@ class Hello(_message.Message):
     def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., max_frame: _Optional[int] = ..., operations: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("name", "role", "announcement", "max_frame", "deploys", "placement", "http")
+    __slots__ = ("name", "role", "announcement", "max_frame", "deploys", "placement", "http", "inflow")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ROLE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCEMENT_FIELD_NUMBER: _ClassVar[int]
@@ -223,6 +233,7 @@ class Welcome(_message.Message):
     DEPLOYS_FIELD_NUMBER: _ClassVar[int]
     PLACEMENT_FIELD_NUMBER: _ClassVar[int]
     HTTP_FIELD_NUMBER: _ClassVar[int]
+    INFLOW_FIELD_NUMBER: _ClassVar[int]
     name: str
     role: str
     announcement: Announcement
@@ -230,7 +241,8 @@ class Welcome(_message.Message):
     deploys: bool
     placement: str
     http: bool
-    def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., max_frame: _Optional[int] = ..., deploys: _Optional[bool] = ..., placement: _Optional[str] = ..., http: _Optional[bool] = ...) -> None: ...
+    inflow: bool
+    def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., max_frame: _Optional[int] = ..., deploys: _Optional[bool] = ..., placement: _Optional[str] = ..., http: _Optional[bool] = ..., inflow: _Optional[bool] = ...) -> None: ...
 
 class Offer(_message.Message):
     __slots__ = ("name", "cores", "workers", "no_retry", "http", "timeout", "revision", "unready", "footprint", "start_up", "hedge")

@@ -64,6 +64,7 @@ class Server(Host):
             announcement=self._announcement,
             max_frame=self.wire.max_frame,
             http=True,
+            inflow=True,
         )
 
     def control_received(self, session: Session, kind: str, frame: pb.Frame) -> None:

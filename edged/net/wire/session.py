@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from edged.calls import Buffer, Code, Handler, Key, Response, Source, client_behind
+from edged.calls import Buffer, Code, Handler, Key, Request, Response, Source, client_behind
+from edged.calls.inflow import MAX_WINDOW, Inflow
 from edged.net.flow.front import STALL_TIME, TICK, Front, Peer
 from edged.net.flow.pacing import Pacing
 from edged.net.flow.quota import ClientQuota, QuotaCheck
@@ -55,6 +56,7 @@ class _Call:
     allowance: ClientQuota  # A hello with a key changes the session's.
     ticket: Cancellable | None = None
     writer: StreamWriter | None = None
+    inflow: Inflow | None = None
 
     def answer(self, response: Response) -> None:
         session, size = self.session, response.size
@@ -78,6 +80,25 @@ class _Call:
         self.ticket = None
         if self.writer is not None:
             self.writer.close()
+        if self.inflow is not None:
+            self.inflow.close()
+
+    def grant_input(self, size: int) -> None:
+        frame = codec.control_frame(pb.Frame(id=self.frame_id, grant=size))
+        self.session.send(frame, client=self.client)
+
+    def input_received(self, chunk: bytes) -> None:
+        inflow = self.inflow
+        if inflow is None or not inflow.begun or len(inflow.held) > MAX_WINDOW:
+            raise codec.Malformed("a chunk of an input that was not granted")
+        # A server would take more than the length for a further request.
+        size = inflow.size + len(chunk)
+        if inflow.length is not None and (size > inflow.length if chunk else size < inflow.length):
+            raise codec.Malformed("an input is not of its stated length")
+        if chunk:
+            inflow.write(chunk)
+        else:
+            inflow.end()
 
     def open(self, head: Response, source: Source) -> None:
         head.responder = head.responder or self.session.wire.name
@@ -166,6 +187,9 @@ class Session(Peer, Connection):
         elif kind == "grant":
             if (call := self.calls.get(frame.id)) and call.writer:
                 call.writer.allow(frame.grant)
+        elif kind == "piece":
+            if call := self.calls.get(frame.id):
+                call.input_received(frame.piece)
         elif kind is None:
             raise codec.Malformed("malformed frame: it holds no message that this daemon knows")
         elif self.key is not None:
@@ -276,6 +300,8 @@ class Session(Peer, Connection):
         call = self.calls[key] = _Call(self, key, frame_id, client, request.size, self.allowance)
         if message.stream and key == frame_id:
             request.outlet = call
+        if message.HasField("inflow"):
+            refusal = refusal or self._expect_input(call, request, message.inflow)
         if refusal:
             call.answer(refusal)
         elif self.unsent:
@@ -283,6 +309,14 @@ class Session(Peer, Connection):
             self._regulate_reading()
         else:
             call.ticket = self.server.handler.handle(request, call.answer)
+
+    def _expect_input(self, call: _Call, request: Request, said: pb.Inflow) -> Response | None:
+        if not self._may_be_daemon() or request.size or call.key != call.frame_id:
+            return Response(Code.BAD_INPUT, message="only a daemon may send an input in chunks")
+        length = said.length if said.HasField("length") else None
+        inflow = Inflow(length, self.wire.clock.seconds, call.grant_input, said.websocket)
+        request.inflow = call.inflow = inflow
+        return None
 
     def _may_be_daemon(self) -> bool:
         """Without a node token, dispatchers show a computer the clients' token."""
