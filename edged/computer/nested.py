@@ -99,11 +99,14 @@ class NestedCalls:
         self._calls[call] = None
         instance.awaits += 1
         instance.halted += halts
-        if instance.awaits == 1 or halts:
+        is_first = instance.awaits == 1
+        if halts:  # It must not be given the very call that it waits for.
             instance.pool.blocked(instance)
         assert self._dispatch is not None
         if call in self._calls:
             call.ticket = self._dispatch.handle(request, call.answered)
+        if is_first:
+            instance.pool.blocked(instance)
         return call if call in self._calls else None
 
     def forget(self, call: NestedCall) -> bool:

@@ -428,3 +428,15 @@ class Frames(SynchronousTestCase):
             clock.advance(1)
         self.assertIn(Order("b", PINNED, True), orders)
         self.assertTrue(all(order.worth >= 0 for order in orders))
+
+
+class TwoEvictions(SynchronousTestCase):
+    def test_a_small_lambda_does_not_keep_taking_the_room_that_was_made_for_a_large_one(self):
+        box = Managed(250)
+        box.deploy("a", stopping=0.01)
+        box.deploy("b", stopping=0.02)
+        box.deploy("large", size=200)
+        for name in "ab":
+            box.keep_calling(name, clients=2)
+        box.clock.advance(2)
+        self.assertEqual(box.call("large", then=10).codes, [OK])

@@ -46,7 +46,6 @@ _ALL: list[Callable[[Plan], None]] = [
     *(deploying.deploying, deploying.deploying_model, deploying.deploying_files),
     *(placement.placement, placement.placement_round),
     *(paper.dispatch_rate, paper.execution_error, fleet.footprint, fleet.join),
-    hedging.hedging,
     *(nested.nested, nested.nested_chain, nested.nested_faces),
     *(jobs.jobs, jobs.jobs_beside_calls),
     *(page.page_paint, page.page_cost),

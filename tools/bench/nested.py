@@ -157,6 +157,8 @@ def _ray_turns(rig: Rig, python: Path) -> dict[str, Turn]:
     script = rig.write("with_ray.py", _WITH_RAY)
     start = "sh", "-c", 'ip link set lo up && exec "$@"', "sh"
     settings = {"RAY_SERVE_THROUGHPUT_OPTIMIZED": "1", "RAY_USAGE_STATS_ENABLED": "0"}
+    # It then stays on loopback, and keeps its files out of the user's home.
+    settings |= {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "HOME": str(rig.folder)}
     process = subprocess.Popen(
         [*shaping.ISOLATED, *start, python, script, rig.folder / "ray"],
         env=clean_environment() | settings | {"PATH": shaping.search_path()},

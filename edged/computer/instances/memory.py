@@ -77,9 +77,11 @@ class MemoryAllocator(Scaler):
         due = self._reclaim(now, pausing)
         # Nested calls go first, since the others may be waiting for their callers' memory.
         for pool, since in sorted(self._wanting.items(), key=lambda item: not _awaited(item[0])):
-            if needs_start(pool) and not pausing and pool in self._wanting:
+            if needs_start(pool) and pool in self._wanting and (not pausing or _awaited(pool)):
                 due = min(due, retry_at := self._start(pool, since, now, pausing))
-                if retry_at < math.inf and now > since + PASSING and not self._successor(pool, now):
+                # What has been evicted for it is freed one instance at a time.
+                waits = retry_at < math.inf or (self._leaving and pool in self._wanting)
+                if waits and now > since + PASSING and not self._successor(pool, now):
                     break
         for pool in list(self._wanting):
             if not needs_start(pool):
@@ -121,9 +123,8 @@ class MemoryAllocator(Scaler):
         if size + pinned > self.memory and (awaited := _awaited(pool)) and self._callers():
             del self._wanting[pool]
             cause = (
-                f"{resident.name} cannot start: {too_large(size, self.memory)}, of which"
-                f" {megabytes(pinned)} cannot be freed while {self._callers()} waits for a nested"
-                " call; give the computer more --memory"
+                f"{resident.name} cannot start: {too_large(size, self.memory)}; {megabytes(pinned)}"
+                f" of that cannot be freed while {self._callers()} waits for a nested call"
             )
             pool.refuse(Code.OVERLOADED, cause, awaited)
             return math.inf
@@ -172,10 +173,14 @@ class MemoryAllocator(Scaler):
                 over.append(rival)
         short = self.used - self._leaving + size - self.memory
         if sum(rivals[rival] for rival in over) >= short:
+            chosen = []
             for rival in sorted(over, key=lambda each: (not each.paused, time_left(each, now))):
                 if short > 0:
-                    pausing.append(rival)
+                    chosen.append(rival)
                     short -= rivals[rival]
+            # Callers stop first, since they may need the others in order to finish.
+            callers = [] if taker and _awaited(taker) else list(filter(_is_blocked, chosen))
+            pausing += callers or chosen
         return due
 
     def _grow(self, pool: InstancePool, now: float) -> float:
@@ -185,8 +190,9 @@ class MemoryAllocator(Scaler):
             # Against another lambda's only instance, the queue must outlast its time slice.
             waited = now - max(next(iter(pool.waiting)).arrival, pool.warm_since)
             spare = [p for p in self._evictable(pool, now, PINNED) if time_slice(p) <= waited]
-            if pool.makes_calls:  # It could evict the lambda that it calls.
+            if pool.makes_calls:  # The lambdas that it calls need their memory first.
                 spare = []
+                cold |= not any(each.answers or each.awaits for each in pool.instances)
             reason = f"{pool.offer.name} needed a further instance"
             if cold or not self._evict(spare, size, reason, now) or self.used + size > self.memory:
                 return math.inf
@@ -242,8 +248,7 @@ class MemoryAllocator(Scaler):
         return rivals
 
     def _callers(self) -> str:
-        waiting = (pool for pool in self._holding if any(each.awaits for each in pool.instances))
-        return " and ".join(pool.offer.name for pool in waiting)
+        return " and ".join(pool.offer.name for pool in filter(_is_blocked, self._holding))
 
     def _successor(self, pool: InstancePool, now: float) -> InstancePool | None:
         """A newer version that is about to take over its calls, and must not be evicted for it."""
@@ -263,6 +268,10 @@ class MemoryAllocator(Scaler):
     def _keeps_out(self, holder: InstancePool, taker: InstancePool | None) -> bool:
         """A pinned lambda makes way only for another version of itself."""
         return self._pinned(holder) and not (taker and taker.offer.name == holder.offer.name)
+
+
+def _is_blocked(pool: InstancePool) -> bool:
+    return any(instance.awaits for instance in pool.instances)
 
 
 def _replaces(new: InstancePool, old: InstancePool) -> bool:
