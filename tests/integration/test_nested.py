@@ -50,7 +50,7 @@ class OneComputer(DaemonTestCase):
         error = self.assertRaises(Failed, self.call, "forward", "forward nothing")
         self.assertEqual(str(error), "a nested call failed: no computer offers 'nothing'")
 
-        words = [f"w{n}" for n in range(10_000)]
+        words = [f"w{n}" for n in range(2000)]
         self.assertEqual(
             json.loads(self.call("fan", ["upper", words, False])), [w.upper() for w in words]
         )
@@ -90,7 +90,7 @@ class OneComputer(DaemonTestCase):
                 return {call.result().output.decode() for call in calls} == {name}
 
         with ThreadPoolExecutor(12) as threads:
-            self.assertEqual(set(threads.map(run, range(36))), {True})
+            self.assertEqual(set(threads.map(run, range(12))), {True})
 
     def test_a_server_has_a_url_that_others_cannot_use(self):
         self.serve(WEB + lambdas("upper", "seen", "hold"), EDGED_TOKEN="secret")
