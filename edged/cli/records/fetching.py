@@ -23,9 +23,12 @@ def ask_fleet(arguments: argparse.Namespace, name: str, given: Json) -> Json | N
     try:
         answer = controller_client.operate(arguments, name, given)
     except EdgedError as error:
+        is_absent = "Connection refused" in str(error)
         if has_files and not arguments.controller:
+            if not is_absent:
+                print(f"Warning: reading only {state}: {flags.safe(str(error))}", file=sys.stderr)
             return None
-        if elsewhere or "Connection refused" not in str(error):
+        if elsewhere or not is_absent:
             raise
         raise EdgedError(
             f"there is no {STATE} here: name a database, or a folder of `edged up`; no controller"
