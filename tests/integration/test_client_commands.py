@@ -1,6 +1,8 @@
 import contextlib
 import io
+import argparse
 import json
+from edged.cli.state import STATE
 import os
 import signal
 import subprocess
@@ -125,7 +127,7 @@ class Status(CommandCase):
         self.assertEqual(down["error"], "cannot connect: Connection refused")
         self.assertIn(dead, err)
 
-        self.patch(status, "default_addresses", lambda: [dead, computer.address])
+        self.patch(status, "default_addresses", lambda _: [dead, computer.address])
         code, printed, _ = self.edged("status")
         self.assertEqual((code, dead in printed, "computer box" in printed), (0, False, True))
         computer.signal(signal.SIGSTOP)
@@ -145,7 +147,8 @@ class Status(CommandCase):
 class StatusText(SynchronousTestCase):
     def test_the_default_addresses(self):
         self.patch(os, "environ", {})
-        self.assertEqual(status.default_addresses(), [f"127.0.0.1:{p}" for p in (6470, 6475, 6480)])
+        addresses = status.default_addresses(argparse.Namespace(state=STATE))
+        self.assertEqual(addresses, [f"127.0.0.1:{p}" for p in (6470, 6475, 6480)])
 
     def test_a_peer_cannot_steer_the_terminal_or_raise_a_traceback(self):
         rude = "\x1b[2J\r\n  \x9b"
