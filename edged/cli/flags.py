@@ -84,9 +84,10 @@ def add_calling(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--choose",
-        choices=("order", "estimate"),
+        choices=("order", "estimate", "nearest"),
         default="order",
-        help="prefer dispatchers in the order given (the default), or ask them before each call",
+        help="prefer dispatchers in the order given (the default), ask them before each call, or"
+        " learn all those of the fleet and use the nearest",
     )
     add("--db", metavar="FILE", help="append a row for each call to this SQLite file")
     add("--client", metavar="NAME", help="our name in those rows (default: HOST/PID)")

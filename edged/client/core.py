@@ -37,6 +37,7 @@ class Core:
             settings.timeout,
             by_estimate=settings.choose == "estimate",
             soft=settings.soft,
+            discover=connector if settings.choose == "nearest" else None,
         )
         self.writer: Writer | None = None
         if settings.db is not None:

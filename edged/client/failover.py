@@ -1,13 +1,17 @@
 """Sends each call to one of several dispatchers, enforces its deadline, and fails over."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 
 from edged.calls import DEFAULT_TIMEOUT, OK, Code, Loss, Reply, Request, Response
 from edged.calls.deadlines import Deadlines
 from edged.calls.streams import StreamMonitor
+from edged.client.nearest import Nearest
 from edged.client.poll import Poll
 from edged.client.route import Route
+from edged.errors import EdgedError
+from edged.net.wire.address import parse_address
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import DEFAULT_PATIENCE, Connector
 from edged.system.clock import Cancellable
@@ -16,6 +20,7 @@ MAX_IN_FLIGHT = 100_000
 LONE_PATIENCE = 10.0  # With nowhere else to go, little is gained by giving up early.
 # The rest would be the same elsewhere, or (OVERLOADED) worse for being repeated.
 _MAY_SUCCEED_ELSEWHERE = {Code.UNAVAILABLE, Code.UNKNOWN_LAMBDA, Code.UNAUTHORIZED}
+_MAX_ROUTES = 128
 _CLOSED = "the client is closed"
 
 
@@ -73,14 +78,14 @@ class Failover:
         timeout: float = DEFAULT_TIMEOUT,
         by_estimate: bool = False,
         soft: bool = False,
+        discover: Callable[[str], Connector] | None = None,
     ) -> None:
-        several = len(connectors) > 1
-        patience = DEFAULT_PATIENCE if several else LONE_PATIENCE
-        self.routes = [Route(wire, *entry, patience) for entry in connectors.items()]
-        for route in self.routes:
-            # A frozen one is then found out even if every deadline is shorter than our patience.
-            route.link.watchful = several
-            route.on_lapse = partial(self._forbid_retries, route)
+        """With `discover`, it learns the fleet's other dispatchers, and prefers the nearest."""
+        several = len(connectors) > 1 or discover is not None
+        self._wire, self._discover, wire.discovers = wire, discover, discover is not None
+        self._given = set(connectors)
+        self.routes = [self._route(*entry, several) for entry in connectors.items()]
+        self._nearest = Nearest(wire.clock, self.routes) if discover else None
         self.resent = 0
         self._timeout = timeout
         self._soft = soft
@@ -106,6 +111,8 @@ class Failover:
         if not request.timeout:
             request.timeout, request.soft = self._timeout, self._soft or request.outlet is not None
         request.no_retry |= not retry
+        if self._nearest is not None:
+            self._nearest.called(request.name)
         call = _FailoverCall(self, request, reply)
         self._deadlines.add(call)
         first = self.routes[0]
@@ -122,8 +129,37 @@ class Failover:
             if call in self.calls:
                 call.finish(Response(Code.UNAVAILABLE, message=_CLOSED))
         self._deadlines.stop()
-        for route in self.routes:
+        if self._nearest is not None:
+            self._nearest.stop()
+        for route in list(self.routes):
             route.link.close()
+
+    def _route(self, address: str, connector: Connector, several: bool = True) -> Route:
+        route = Route(
+            self._wire, address, connector, DEFAULT_PATIENCE if several else LONE_PATIENCE
+        )
+        # A frozen one is then found out even if every deadline is shorter than our patience.
+        route.link.watchful = several
+        route.on_lapse = partial(self._forbid_retries, route)
+        route.on_dispatchers = self._learn
+        return route
+
+    def _learn(self, addresses: list[str]) -> None:
+        """One that is no longer listed stays while it answers, as the controller may be new."""
+        if self._discover is None or self._closed:
+            return
+        for route in list(self.routes):
+            link = route.link
+            if not (link.up or link.in_flight or link.label in {*addresses, *self._given}):
+                self.routes.remove(route)
+                link.close()
+        known = {route.link.label for route in self.routes}
+        for address in [each for each in addresses if each not in known]:
+            with suppress(EdgedError):
+                if len(self.routes) < _MAX_ROUTES and parse_address(address).host:
+                    self.routes.append(route := self._route(address, self._discover(address)))
+                    route.link.connect()
+        self.routes.sort(key=lambda route: not route.is_dispatcher)
 
     def _choose(self, call: _FailoverCall) -> None:
         untried = [route for route in self.routes if route not in call.failures]
@@ -166,7 +202,7 @@ class Failover:
             call.route.mark_unhealthy()
         request = call.request
         no_retry = request.no_retry or any(request.name in route.no_retry for route in self.routes)
-        if len(call.failures) == len(self.routes):
+        if all(route in call.failures for route in self.routes):
             call.finish(_combined(call.failures))
         elif no_retry and _may_have_run(request, response):
             response.message += "; the call may have run, so it was not sent again"

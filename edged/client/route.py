@@ -18,11 +18,13 @@ class Route(Observer):
         self.timeouts: dict[str, float] = {}  # Of the lambdas that may outlast the default.
         # Told of lambdas that leave `no_retry`, since their calls may still be under way.
         self.on_lapse: Callable[[frozenset[str]], object] = lambda names: None
+        self.on_dispatchers: Callable[[list[str]], object] = lambda addresses: None
+        self.is_dispatcher = True  # As far as is known.
         self._seconds = wire.clock.seconds
         self._recheck_at = 0.0
 
     def link_up(self, welcome: pb.Welcome) -> None:
-        self.healthy = True
+        self.healthy, self.is_dispatcher = True, welcome.role == "dispatcher"
         self._learn(welcome.announcement)
 
     def link_down(self, cause: str) -> None:
@@ -31,6 +33,8 @@ class Route(Observer):
     def control_received(self, kind: str, frame: pb.Frame) -> None:
         if kind == "announcement":
             self._learn(frame.announcement)
+        elif kind == "dispatchers":
+            self.on_dispatchers(list(frame.dispatchers.addresses))
 
     def mark_unhealthy(self) -> None:
         """It answers but cannot serve: it is draining, starting, or cut off from its computers."""

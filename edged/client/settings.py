@@ -33,7 +33,7 @@ class Options(TypedDict, total=False):
     """The keywords of `Settings`, for the clients' signatures."""
 
     timeout: float
-    choose: Literal["order", "estimate"]
+    choose: Literal["order", "estimate", "nearest"]
     token: str | None
     tls_ca: StrPath | None
     tls_cert: StrPath | None
@@ -64,8 +64,10 @@ class Settings:
         self.soft = isinstance(self.timeout, _Default)
         if not self.token.isprintable():
             raise EdgedError("a token is one line of printable characters")
-        if self.choose not in ("order", "estimate"):
-            raise EdgedError(f'choose must be "order" or "estimate", not {self.choose!r}')
+        if self.choose not in ("order", "estimate", "nearest"):
+            raise EdgedError(
+                f'choose must be "order", "estimate" or "nearest", not {self.choose!r}'
+            )
         if self.tls_cert and not self.tls_ca:
             raise EdgedError("a TLS certificate needs the CA that signed the daemons' (--tls-ca)")
         if self.tls_key and not self.tls_cert:

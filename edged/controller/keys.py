@@ -14,7 +14,7 @@ from edged.deployment.tasks import abandon, uninterrupted
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
 from edged.net.wire.codec import is_name
-from edged.net.wire.keys import PREFIX, digest_of
+from edged.net.wire.keys import PREFIX, KeyTable, digest_of
 from edged.net.wire.operations import Invocation, Json
 
 MAX_KEYS = 2000
@@ -27,6 +27,9 @@ class Keys:
         self, daemon: Daemon, store: Store, registry: Registry, daemons: ConnectedDaemons
     ) -> None:
         self._saved = store.document("keys.json")  # A record for each digest.
+        self.table = KeyTable()  # For the controller's own HTTP port.
+        self.table.in_use = True
+        self.table.replace(self._saved.data)
         self._guarded = bool(daemon.machine or daemon.tokens.required or daemon.tokens.deploy)
         self._registry = registry
         self._daemons = daemons
@@ -69,6 +72,7 @@ class Keys:
 
     async def _publish(self) -> list[str]:
         """The names of the dispatchers that did not confirm it, such as those of old releases."""
+        self.table.replace(self._saved.data)
         asked = self._daemons.find("dispatcher")
         answers = await self._daemons.ask_all(
             "dispatcher", "keys.replace", self._state(), _PATIENCE

@@ -11,6 +11,7 @@ from edged.calls import Announcement, Code, Reply, Request, Response
 from edged.controller.daemons import Connected, ConnectedDaemons
 from edged.controller.deploy_api import DeployApi
 from edged.controller.deployer import Deployer, Floors
+from edged.controller.directory import Directory
 from edged.controller.jobs import FleetJobs
 from edged.controller.keys import Keys
 from edged.controller.machines import Machines
@@ -48,7 +49,8 @@ class ControllerServer(Server):
         self.channel_of = self._api.channel
         self.machines = Machines(daemon, self.registry, self.daemons, store)
         self.address_of: Callable[[str, str, str], str] = lambda role, name, claimed: claimed
-        Keys(daemon, store, self.registry, self.daemons)
+        self.directory = Directory(self, self.daemons)
+        self.keys = Keys(daemon, store, self.registry, self.daemons)
         FleetJobs(daemon.operations, store, self.registry, self.daemons)
         self.schedules = Schedules(daemon, store, self.registry, self.daemons)
         self.controls |= {
@@ -60,7 +62,8 @@ class ControllerServer(Server):
         }
 
     def handle(self, request: Request, reply: Reply) -> None:
-        reply(Response(Code.UNAVAILABLE, message="this is the controller: call a dispatcher"))
+        cause = "this is the controller: call a dispatcher"
+        reply(Response(Code.UNAVAILABLE, message=cause, not_run=True))
 
     def welcome(self) -> pb.Welcome:
         welcome = super().welcome()

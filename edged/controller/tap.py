@@ -9,18 +9,20 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 
 from edged.controller.api.service import Api
+from edged.controller.mec.api import PREFIX, DeviceApi
 from edged.controller.registry import Member
 from edged.controller.server import ControllerServer
 from edged.controller.store import Store
 from edged.daemon.base import Daemon, log, make_daemon
-from edged.daemon.options import DaemonOptions, Rows, place_parameters
+from edged.daemon.options import CallbackOptions, DaemonOptions, Rows, place_parameters
 from edged.errors import EdgedError
 from edged.files import units
-from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, read_token
+from edged.net.http.callbacks import CallbackSender
+from edged.net.wire.access import DEPLOY_TOKEN_VARIABLE, Tokens, read_token
 from edged.placement.loading import DEFAULT_SCHEME, load_scheme
 
 
-class Options(DaemonOptions):
+class Options(CallbackOptions):
     role = "controller"
     tls_connections = 4096  # Its frames are short.
     longdesc = "Tells dispatchers which computer offers what. No call passes through it."
@@ -57,9 +59,17 @@ class ControllerDaemon(Daemon):
         store = Store(folder, options["state-size"])
         self.handler = self.server = ControllerServer(self, store, scheme)
         self.api = Api(self, self.server)
+        self._devices = DeviceApi(
+            self, self.server, CallbackSender(reactor, options.callback_hosts)
+        )
+        self.services[PREFIX] = self._devices
+
+    def http_tokens(self) -> Tokens:
+        return replace(self.tokens, keys=self.server.keys.table)
 
     def begin(self) -> None:
         self.api.start()
+        self._devices.contexts.start()
         try:
             self.server.deployer.start()
         except EdgedError as error:  # Membership needs no disk, and each deploy will say it again.
@@ -75,6 +85,7 @@ class ControllerDaemon(Daemon):
     async def end(self) -> None:
         self.server.deployer.stop()
         await self.api.stop()
+        await self._devices.contexts.stop()
         with suppress(OSError):
             await self._saved
 

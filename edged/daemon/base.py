@@ -22,8 +22,9 @@ from edged.daemon.poller import quicken
 from edged.daemon.privileges import as_running_user
 from edged.daemon.process import raise_file_limit, release_memory, tune_memory
 from edged.errors import EdgedError
+from edged.files.settings import as_text
 from edged.net.http.admission import Admission
-from edged.net.http.routes import Routes
+from edged.net.http.routes import HttpService, Routes
 from edged.net.http.site import Site
 from edged.net.wire import codec
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE, Tokens, read_token
@@ -31,7 +32,7 @@ from edged.net.wire.address import format_address, parse_address
 from edged.net.wire.connect import connector
 from edged.net.wire.connection import Wire
 from edged.net.wire.link import Connector
-from edged.net.wire.operations import Operations
+from edged.net.wire.operations import Invocation, Json, Operations
 from edged.net.wire.server import MAX_CONNECTIONS, Server
 from edged.net.wire.tls import Tls
 from edged.system.clock import own_clock
@@ -64,6 +65,8 @@ class Daemon(Service):
         self.hurried = False  # A stop no longer waits for calls.
         self.restarts: dict[str, Any] = {}  # As a supervisor has told them.
         self.operations = Operations()
+        self.operations.add("dispatchers.set", self._set_dispatchers)
+        self.services: dict[bytes, HttpService] = {}  # Of its HTTP ports, by the start of a path.
         self.clock = own_clock(reactor)
         self.tokens = _read_tokens(options)
         self.machine = machine = options.machine
@@ -205,16 +208,23 @@ class Daemon(Service):
             return self.machine.connector(name, address)
         return connector(self.reactor, address, self.tls)
 
+    def _set_dispatchers(self, asked: Invocation) -> Json:
+        self.server.tell_dispatchers(asked.arguments.array("addresses", as_text))
+        return {}
+
+    def http_tokens(self) -> Tokens:
+        return self.tokens
+
     def _serve_http(self, listener: Listener) -> None:
         def status() -> dict[str, Any]:
             count = sum(len(site.sessions) for site in self._sites)
             return self.status() | {"http_connections": count}
 
-        tokens, insecure = self.tokens, self.options["insecure"]
+        tokens, insecure = self.http_tokens(), self.options["insecure"]
         if listener is self.http and (listener.is_local or insecure):
             tokens = replace(tokens, closed=False)
         routes = Routes(self, Admission(tokens, insecure, self.options.origins), status)
-        routes.max_upload = self.options["max-upload"]
+        routes.max_upload, routes.services = self.options["max-upload"], self.services
         listener.factory = Site(self.server, routes)
         self._sites.append(listener.factory)
         scheme = "HTTP" if listener is self.http else "HTTPS"

@@ -12,8 +12,9 @@ from twisted.python import usage
 
 from edged.errors import EdgedError
 from edged.files import units
-from edged.files.settings import within
+from edged.files.settings import errors_at, within
 from edged.net.http.admission import parse_origin
+from edged.net.http.callbacks import AllowedHost, parse_host
 from edged.net.wire.access import CLIENT_TOKEN_VARIABLE, NODE_TOKEN_VARIABLE
 from edged.net.wire.framing import DEFAULT_MAX_FRAME
 from edged.net.wire.link import Connector
@@ -135,6 +136,15 @@ class DaemonOptions(usage.Options):
         if twistd is not None and twistd.get("pidfile") and _is_full(twistd):
             print(f"edged-{self.role}: the disk is full, so there is no pid file", file=sys.stderr)
             twistd["pidfile"] = ""
+
+
+class CallbackOptions(DaemonOptions):
+    callback_hosts: tuple[AllowedHost, ...] = ()
+
+    def opt_callback_host(self, host: str) -> None:
+        """HOST, HOST:PORT or *.DOMAIN, to which callbacks may go. Repeat it for each."""
+        with errors_at("--callback-host"):
+            self.callback_hosts += (parse_host(host),)
 
 
 def _is_full(twistd: usage.Options) -> bool:

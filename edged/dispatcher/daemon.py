@@ -33,7 +33,7 @@ from edged.dispatcher.stages.relay import Relay
 from edged.dispatcher.table import TableFile
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
-from edged.net.wire.address import format_address
+from edged.net.wire.address import format_address, parse_address
 from edged.net.wire.server import Server
 from edged.policies import Computer, load_policy
 from edged.policies.guarded import guard
@@ -107,6 +107,7 @@ class DispatcherDaemon(Daemon):
         DispatcherOperations(self.operations, self.dispatcher)
         serve_records(self.operations, self.writer, "dispatches")
         self.operations.add("daemon.show", lambda _: self._summary())
+        self.operations.add("dispatcher.entrance", lambda _: self._entrance())
 
     @property
     def in_flight(self) -> int:
@@ -216,6 +217,19 @@ class DispatcherDaemon(Daemon):
             "hedges": dispatcher.stage(Hedging).hedges,
             "busy": {c.name: c.in_flight for c in described if c.in_flight},
         }
+
+    def _entrance(self) -> dict[str, Any]:
+        """Where clients reach it. A port on all addresses is at the host that it advertises."""
+        host, urls = parse_address(self.address).host, []
+        has_tls = self.tls.listens and not (self.machine or self.https)
+        for port, is_secure in (self.https, True), (self.http, has_tls):
+            if port is not None and port.port:
+                at = port.reachable_address(self.options["controller"])
+                if host and port.address != port.local_address:
+                    at = format_address(host, port.port)
+                urls.append(f"http{'s' * is_secure}://{at}")
+        location = self.options["location"] or []
+        return {"address": self.address if host else "", "urls": urls, "location": location}
 
     def _describe(self, computer: Computer) -> dict[str, Any]:
         endpoints, now = self.dispatcher.endpoints, self.clock.seconds()

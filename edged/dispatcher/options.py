@@ -4,12 +4,18 @@ from typing import Any, ClassVar
 
 from twisted.python import usage
 
-from edged.daemon.options import DaemonOptions, Rows, count, place_parameters, seconds
+from edged.daemon.options import (
+    CallbackOptions,
+    DaemonOptions,
+    Rows,
+    count,
+    place_parameters,
+    seconds,
+)
 from edged.errors import EdgedError
 from edged.files import units
-from edged.files.settings import errors_at
-from edged.net.http.callbacks import AllowedHost, parse_host
 from edged.policies import DEFAULT_POLICY, POLICY_NAMES
+from edged.system.geography import parse_location
 
 _EST_FLAGS = {
     "latency-window": "est: latency samples kept for each computer (100).",
@@ -21,12 +27,13 @@ _EST_FLAGS = {
 }
 
 
-class Options(DaemonOptions):
+class Options(CallbackOptions):
     role = "dispatcher"
     longdesc = f"Forwards each call to a computer. Policies: {', '.join(POLICY_NAMES)}."
     parsers: ClassVar = DaemonOptions.parsers | {
         "timeout": seconds,
         "patience": seconds,
+        "location": parse_location,
         "attempts": count,
         "max-calls": count,
         "processes": count,
@@ -39,6 +46,7 @@ class Options(DaemonOptions):
         *place_parameters(role, 6475),
         ["controller", None, None, "Address of the controller."],
         ["table", None, None, "File for the controller's last table. [default: beside --db]"],
+        ["location", None, None, "LATITUDE,LONGITUDE, by which devices are sent here."],
         ["policy", None, DEFAULT_POLICY, "A policy's name, or module:Class."],
         ["timeout", None, "30s", "Deadline of a call that brings none."],
         ["patience", None, "1.5s", "Silence after which a computer is taken for dead."],
@@ -56,7 +64,6 @@ class Options(DaemonOptions):
     def __init__(self) -> None:
         usage.Options.__init__(self)
         self.computers: list[str] = []
-        self.callback_hosts: list[AllowedHost] = []
         self.hops: dict[str, int] = {}
         self.policy_options: dict[str, Any] = {}
 
@@ -64,11 +71,6 @@ class Options(DaemonOptions):
         """Address of a computer to use without a controller. Repeat it for each."""
         if address not in self.computers:
             self.computers.append(address)
-
-    def opt_callback_host(self, host: str) -> None:
-        """HOST, HOST:PORT or *.DOMAIN, to which jobs' results may be sent. Repeat it for each."""
-        with errors_at("--callback-host"):
-            self.callback_hosts.append(parse_host(host))
 
     def opt_policy_option(self, setting: str) -> None:
         """KEY=VALUE for the policy. Repeat it for each."""

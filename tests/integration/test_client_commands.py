@@ -1,8 +1,7 @@
+import argparse
 import contextlib
 import io
-import argparse
 import json
-from edged.cli.state import STATE
 import os
 import signal
 import subprocess
@@ -15,6 +14,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from edged.cli.fleet import status
 from edged.cli.fleet.status_text import describe
 from edged.cli.main import main
+from edged.cli.state import STATE
 from tests.support.daemons import ECHO, DaemonTestCase, clean_environment, simulated, wait_until
 from tests.support.remotes import dead_address
 

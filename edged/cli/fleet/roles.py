@@ -62,6 +62,8 @@ def compose(words: list[str], fleet: dict[str, Any] | None, reactor: Any) -> dic
     if dispatcher := daemons.get("dispatcher"):
         from edged.dispatcher.local_link import LocalLink
 
+        if controller := daemons.get("controller"):
+            dispatcher.services |= controller.services
         computer = daemons["computer"]
         link = LocalLink(computer.handler, computer.wire, dispatcher.wire.max_frame)
         dispatcher.membership.local[computer.node] = link

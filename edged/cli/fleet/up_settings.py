@@ -24,6 +24,7 @@ from edged.net.http.callbacks import parse_host
 from edged.net.wire.address import Address, format_address, ip_version, parse_address
 from edged.net.wire.identity import check_name
 from edged.placement.settings import as_label
+from edged.system.geography import parse_location
 from edged.telemetry.retention import Retention
 
 ROLES = ("controller", "computer", "dispatcher")
@@ -85,8 +86,15 @@ KNOWN = {
     "cors": Setting(
         _DISPATCHER, "ORIGIN", parse_origin, "https://example.org", "whose web pages may call"
     ),
+    "location": Setting(
+        _DISPATCHER, "LAT,LON", parse_location, "43.72,10.40", "by which devices are sent here"
+    ),
     "callback_host": Setting(
-        _DISPATCHER, "HOST", parse_host, "app.example.org", "to which jobs' results may be sent"
+        _CONTROLLER + _DISPATCHER,
+        "HOST",
+        parse_host,
+        "app.example.org",
+        "to which callbacks may go",
     ),
     "job_size": Setting(_DISPATCHER, "SIZE", units.size, "20GB", "for the store of jobs", "4GB"),
     "job_retention": Setting(_DISPATCHER, "TIME", seconds, "24h", "for the results of jobs", "7d"),

@@ -10,8 +10,8 @@ from twisted.logger import Logger
 
 from edged.calls import OK, Code, Reply, Request, Response, call_ids, quoted
 from edged.calls.jobs import MAX_LISTED, MAX_WAIT, STATE_HEADER, STATES, as_job_id
+from edged.daemon.database import StoreError
 from edged.dispatcher.jobs import store
-from edged.dispatcher.jobs.database import StoreError
 from edged.dispatcher.jobs.service import JobError, Jobs
 from edged.net.http.answers import TEXT
 from edged.net.wire.codec import is_name

@@ -7,9 +7,9 @@ from urllib.parse import quote
 from twisted.internet.defer import Deferred
 
 from edged.calls import Response, http_headers
+from edged.daemon.database import Database, StoreError
 from edged.deployment.tasks import abandon, in_background
 from edged.dispatcher.jobs import store
-from edged.dispatcher.jobs.database import Database, StoreError
 from edged.net.http import answers
 from edged.net.http.callbacks import CallbackFailed, CallbackSender
 from edged.system.backoff import nth_pause

@@ -12,11 +12,11 @@ from twisted.python.failure import Failure
 
 from edged.calls import OK, Code, Offer, Request, Response, http_headers
 from edged.calls.inflow import Inflow
+from edged.daemon.database import Database, StoreError
 from edged.daemon.spool import Replay
 from edged.dispatcher.core import Dispatcher
 from edged.dispatcher.forwarding import Forwarding
 from edged.dispatcher.jobs import store, uploads
-from edged.dispatcher.jobs.database import Database, StoreError
 from edged.dispatcher.jobs.store import Claimed
 from edged.policies.base import Computer
 from edged.system.backoff import Backoff, nth_pause

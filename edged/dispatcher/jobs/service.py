@@ -12,11 +12,11 @@ from twisted.internet.threads import deferToThread
 from edged.calls import Code, Request, quoted
 from edged.calls.inflow import Inflow
 from edged.daemon import spool
+from edged.daemon.database import Database, StoreError
 from edged.deployment.tasks import abandon, in_background
 from edged.dispatcher.core import Dispatcher
 from edged.dispatcher.jobs import store, uploads
 from edged.dispatcher.jobs.callbacks import Callbacks
-from edged.dispatcher.jobs.database import Database, StoreError
 from edged.dispatcher.jobs.runner import Runner
 from edged.dispatcher.jobs.store import Claimed, Refused, Settings
 from edged.errors import EdgedError

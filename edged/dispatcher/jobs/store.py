@@ -13,6 +13,7 @@ from edged.calls import OK, Code, Http, Key, Request, Response
 from edged.calls.jobs import STATES
 from edged.files.units import size_text
 
+APPLICATION_ID = 0x4544474A  # "EDGJ"
 SCHEDULE = "schedule"  # The owner of scheduled runs. Any other is a key's digest, or empty.
 INTERRUPTED = "the dispatcher stopped while the job was running"
 _SCHEDULE_HOLD = 5.0  # After a restart, for the controller to cancel a run that it has replaced.

@@ -6,12 +6,12 @@ from twisted.internet.defer import Deferred, TimeoutError
 
 from edged.calls import Code, Reply, Request, Response
 from edged.daemon.base import Daemon
+from edged.daemon.database import Database
 from edged.daemon.uplink import Uplink
 from edged.dispatcher.core import Dispatcher
 from edged.dispatcher.jobs.api import JobApi
-from edged.dispatcher.jobs.database import Database
 from edged.dispatcher.jobs.service import Jobs
-from edged.dispatcher.jobs.store import SCHEMA, Settings
+from edged.dispatcher.jobs.store import APPLICATION_ID, SCHEMA, Settings
 from edged.dispatcher.options import Options
 from edged.errors import EdgedError
 from edged.net.http.callbacks import CallbackSender
@@ -44,7 +44,7 @@ def attach_jobs(
     path = Path(options["jobs"] or f"{options['db']}.jobs").absolute()
     jobs = Jobs(
         dispatcher,
-        Database(path, SCHEMA, daemon.reactor),
+        Database(path, SCHEMA, daemon.reactor, "jobs", APPLICATION_ID),
         Settings(path, options["job-size"], options["job-retention"], options["job-attempts"]),
         CallbackSender(daemon.reactor, options.callback_hosts),
         lambda owner: daemon.server.share_of(owner).client,

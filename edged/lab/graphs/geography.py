@@ -1,16 +1,15 @@
 """Finds the coordinates of a graph's nodes, and the distances between them."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from edged.lab.graphs.formats import Graph
 from edged.lab.graphs.measures import as_float
-
-Point = tuple[float, float]  # Longitude and latitude, in degrees.
+from edged.system.geography import Point as Point
+from edged.system.geography import kilometres as kilometres
+from edged.system.geography import middle
 
 FIBRE_SPEED = 200_000.0  # Kilometres a second.
-_EARTH_RADIUS = 6371.0
 _PAIRS = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("long", "lat"))
 
 
@@ -44,25 +43,8 @@ def amid_neighbours(graph: Graph, known: Mapping[Any, Point]) -> dict[Any, Point
     waiting = [node for node in graph if node not in placed]
     while True:
         around = {n: [placed[other] for other in undirected[n] if other in placed] for n in waiting}
-        found = {node: _middle(points) for node, points in around.items() if points}
+        found = {node: middle(points) for node, points in around.items() if points}
         if not found:
             return placed
         placed |= found
         waiting = [node for node in waiting if node not in found]
-
-
-def _middle(points: list[Point]) -> Point:
-    x, y, z = (sum(axis) for axis in zip(*map(_vector, points), strict=True))
-    return math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
-
-
-def _vector(point: Point) -> tuple[float, float, float]:
-    longitude, latitude = map(math.radians, point)
-    across = math.cos(latitude)
-    return across * math.cos(longitude), across * math.sin(longitude), math.sin(latitude)
-
-
-def kilometres(one: Point, other: Point) -> float:
-    """Along the great circle, to the metre."""
-    chord = math.dist(_vector(one), _vector(other))
-    return round(2 * _EARTH_RADIUS * math.asin(min(1.0, chord / 2)), 3)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import httptools
 
-from edged.calls import Buffer, Code, Http, Key, http_headers
+from edged.calls import Buffer, Code, Handler, Http, Key, http_headers
 from edged.net.http.answers import Refusal
 
 MAX_HEADERS = 100
@@ -28,6 +28,7 @@ class HttpRequest:
     is_websocket = awaits_continue = False
     sink: Callable[[bytes], object] | None = None  # Takes the body in place of `body`.
     key: Key | None = None
+    handler: Handler | None = None  # In place of the daemon's.
     call: tuple[str, bool, float, bool, Http] | None = None  # What the routes made of its head.
 
     def __init__(self) -> None:

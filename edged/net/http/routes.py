@@ -6,7 +6,7 @@ from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote, unquote_plus
 
-from edged.calls import Code, Http, Key, Request, call_ids, http_headers, quoted
+from edged.calls import Code, Handler, Http, Key, Request, call_ids, http_headers, quoted
 from edged.errors import EdgedError
 from edged.files import units
 from edged.net.http import answers, job_routes
@@ -48,12 +48,21 @@ class Served(Protocol):
     def lambda_names(self) -> Iterable[str]: ...
 
 
+class HttpService(Handler, Protocol):
+    """Takes all the requests under a path. Their headers are only Address and Scheme."""
+
+    error_type: bytes
+
+    def error_body(self, status: int, cause: str) -> bytes: ...
+
+
 class Routes:
     def __init__(self, daemon: Served, admission: Admission, status: Callable[[], Any]) -> None:
         self.handler = daemon.server.handler
         self.name = daemon.server.wire.name
         self.max_body = daemon.server.wire.max_frame
         self.max_upload = 0  # Of a body that is passed on as it comes.
+        self.services: dict[bytes, HttpService] = {}
         self.admission = admission
         self._daemon = daemon
         self._status = status
@@ -79,9 +88,34 @@ class Routes:
                 return self._call(request, path, query, name, visitor)
             if path.startswith(_JOB_PATHS) and self._daemon.server.role == "dispatcher":
                 return self._job(request, path, query, visitor)
+            if service := self._service(path):
+                return self._for_service(service, request, path + query, visitor)
             return self._page(request, path)
         except Refusal as refusal:
-            return refusal.answer
+            return self.answer_to(request, refusal)
+
+    def answer_to(self, request: HttpRequest, refusal: Refusal) -> Answer:
+        """In the form that the route's callers expect."""
+        answer = refusal.answer
+        if service := self._service(_split(request.target)[0]):
+            body = service.error_body(answer.status, str(refusal))
+            headers = answer.headers.replace(
+                answers.TEXT, b"Content-Type: %b\r\n" % service.error_type
+            )
+            return Answer(answer.status, headers, body, len(body))
+        return answer
+
+    def _service(self, path: bytes) -> HttpService | None:
+        return next((each for start, each in self.services.items() if path.startswith(start)), None)
+
+    def _for_service(
+        self, service: HttpService, request: HttpRequest, target: bytes, visitor: Visitor
+    ) -> Request:
+        self.admission.admit(request)
+        self.admission.check_key(request)
+        request.handler, body = service, bytes(request.body)
+        http = Http(request.method, target, b"Address: %b\r\nScheme: %b\r\n" % visitor)
+        return Request("", body, len(body), http=http, key=request.key)
 
     def takes_inflow(self, call: Request) -> bool:
         """As far as can be told here. Of those that take requests, only a server will do."""

@@ -157,7 +157,8 @@ class Session(Peer):
         self.wind_down()
         request.keep_alive = False
         if not has_answered:
-            self.send(self._head(request, refusal.answer), refusal.answer.body)
+            answer = self.site.routes.answer_to(request, refusal)
+            self.send(self._head(request, answer), answer.body)
 
     def _read(self, data: Buffer) -> None:
         parser = self._parser
@@ -252,9 +253,10 @@ class Session(Peer):
             meaning.outlet = self
         key = meaning.key
         self._share = self._hosts_share if key is None else self.site.share_of(key.digest)
+        handler = request.handler or self.site.routes.handler
         if refusal := self._share.enter(meaning):
             self._answered(refusal)
-        elif (ticket := self.site.routes.handler.handle(meaning, self._answered)) is not None:
+        elif (ticket := handler.handle(meaning, self._answered)) is not None:
             self._ticket = ticket
 
     def _end_call(self) -> Request:

@@ -89,7 +89,7 @@ class Caller(Connection):
             return
         wire = self.wire
         hello = pb.Hello(token=wire.token, name=wire.name, max_frame=wire.max_frame)
-        hello.operations = True
+        hello.operations, hello.discovers = True, wire.discovers
         self.send_control(pb.Frame(hello=hello))
 
     def connectionLost(self, reason: Any = None) -> None:

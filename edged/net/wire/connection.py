@@ -21,6 +21,7 @@ class Wire(Loop):
         self.name = name
         self.token = token  # Presented to the peers that we connect to.
         self.max_frame = max_frame
+        self.discovers = False  # As in a hello.
 
 
 class Connection(Channel):

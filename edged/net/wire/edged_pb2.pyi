@@ -31,7 +31,7 @@ UNAUTHORIZED: Code
 CANCELLED: Code
 
 class Frame(_message.Message):
-    __slots__ = ("id", "request", "response", "hello", "welcome", "ping", "pong", "cancel", "announcement", "subscribe", "membership", "load_report", "status_request", "status", "head", "piece", "grant", "join", "part", "confirmed", "watch", "warmth", "report", "orders")
+    __slots__ = ("id", "request", "response", "hello", "welcome", "ping", "pong", "cancel", "announcement", "subscribe", "membership", "load_report", "status_request", "status", "head", "piece", "grant", "join", "dispatchers", "part", "confirmed", "watch", "warmth", "report", "orders")
     ID_FIELD_NUMBER: _ClassVar[int]
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     RESPONSE_FIELD_NUMBER: _ClassVar[int]
@@ -50,6 +50,7 @@ class Frame(_message.Message):
     PIECE_FIELD_NUMBER: _ClassVar[int]
     GRANT_FIELD_NUMBER: _ClassVar[int]
     JOIN_FIELD_NUMBER: _ClassVar[int]
+    DISPATCHERS_FIELD_NUMBER: _ClassVar[int]
     PART_FIELD_NUMBER: _ClassVar[int]
     CONFIRMED_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
@@ -74,13 +75,14 @@ class Frame(_message.Message):
     piece: bytes
     grant: int
     join: Operation
+    dispatchers: Dispatchers
     part: Part
     confirmed: int
     watch: Empty
     warmth: Warmth
     report: Report
     orders: Orders
-    def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., dispatchers: _Optional[_Union[Dispatchers, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
     __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "inflow", "job", "background")
@@ -213,16 +215,24 @@ class Empty(_message.Message):
     def __init__(self) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("token", "name", "max_frame", "operations")
+    __slots__ = ("token", "name", "max_frame", "operations", "discovers")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     MAX_FRAME_FIELD_NUMBER: _ClassVar[int]
     OPERATIONS_FIELD_NUMBER: _ClassVar[int]
+    DISCOVERS_FIELD_NUMBER: _ClassVar[int]
     token: str
     name: str
     max_frame: int
     operations: bool
-    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., max_frame: _Optional[int] = ..., operations: _Optional[bool] = ...) -> None: ...
+    discovers: bool
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., max_frame: _Optional[int] = ..., operations: _Optional[bool] = ..., discovers: _Optional[bool] = ...) -> None: ...
+
+class Dispatchers(_message.Message):
+    __slots__ = ("addresses",)
+    ADDRESSES_FIELD_NUMBER: _ClassVar[int]
+    addresses: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, addresses: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("name", "role", "announcement", "max_frame", "deploys", "placement", "http", "inflow")

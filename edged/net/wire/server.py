@@ -17,6 +17,7 @@ from edged.net.wire.connection import Wire
 from edged.net.wire.session import Host, Session
 
 MAX_CONNECTIONS = 16_384
+MAX_DISPATCHERS = 64  # That a client hears of.
 MAX_STATUSES = 16  # Asked for in one read: each costs far more than its request.
 _NUMBERS = range(GREEDY + 1, 2**31)  # Of clients. Those above are for `share_of`.
 
@@ -39,6 +40,7 @@ class Server(Host):
         self.handler = handler
         self.status = status
         self.check_quota = lambda *_: None
+        self.dispatchers = []
         self.admit = lambda session: None
         self.controls: dict[str, Callable[[Session, pb.Frame], object]] = {}  # By kind of frame.
         self.on_close: list[Callable[[Session], object]] = []
@@ -97,6 +99,11 @@ class Server(Host):
         super().tick()
         for session in [session for session in self.sessions if session.idle_ticks]:
             self.silent(session, session.idle_ticks * TICK)
+
+    def tell_dispatchers(self, addresses: list[str]) -> None:
+        self.dispatchers = addresses
+        for session in list(self.sessions):
+            session.tell_dispatchers()
 
     def announce(self, announcement: pb.Announcement) -> None:
         """Tell the peers that have said hello, now and from now on."""

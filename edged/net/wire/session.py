@@ -32,6 +32,7 @@ class Host(Front["Session"]):
     tokens: Tokens
     handler: Handler
     check_quota: QuotaCheck
+    dispatchers: list[str]  # The addresses of all those in the fleet.
     admit: Callable[["Session"], object]  # May give a new connection its right, or refuse it.
 
     def share_of(self, client: str) -> ClientQuota:
@@ -130,7 +131,7 @@ class Session(Peer, Connection):
         self.key: Key | None = None
         self.identity: Identity | None = None
         self.greeted = False
-        self.takes_operations = False
+        self.takes_operations = self.discovers = False
         self.calls: dict[int, _Call] = {}
         self.statuses = (0, 0)  # Bytes received when it last asked, and how often in that read.
         self.allowance = ClientQuota(number, server.check_quota, server.wire.clock.seconds)
@@ -278,6 +279,12 @@ class Session(Peer, Connection):
         if self.key is not None and welcome.HasField("announcement"):
             welcome.announcement.CopyFrom(self.visible(welcome.announcement))
         self.send_control(pb.Frame(id=frame.id, welcome=welcome))
+        self.discovers = hello.discovers
+        self.tell_dispatchers()
+
+    def tell_dispatchers(self) -> None:
+        if self.discovers and (addresses := self.server.dispatchers):
+            self.send_control(pb.Frame(dispatchers=pb.Dispatchers(addresses=addresses)))
 
     def _call(self, frame_id: int, message: pb.LambdaRequest, apart: Buffer | None) -> None:
         request = codec.read_request(message, apart)

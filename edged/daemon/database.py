@@ -1,4 +1,4 @@
-"""Runs work on the jobs' SQLite file in a thread. Work that waits together shares one commit."""
+"""Runs work on a durable SQLite file in a thread. Work that waits together shares one commit."""
 
 import fcntl
 import os
@@ -16,7 +16,6 @@ from twisted.python.failure import Failure
 from edged.errors import EdgedError
 from edged.files.private import flush
 
-APPLICATION_ID = 0x4544474A  # "EDGJ"
 FORMAT_VERSION = 1
 _BATCH, _BATCH_BYTES = 1000, 16 * 2**20
 
@@ -36,13 +35,16 @@ class _Work(NamedTuple):
 class Database:
     """Several processes may use one file. It is made when it is first needed."""
 
-    def __init__(self, path: Path, schema: str, reactor: Any) -> None:
+    def __init__(self, path: Path, schema: str, reactor: Any, of: str, application: int) -> None:
+        """`of` says what it stores, and `application` is the SQLite id of such files."""
+        self._of = of
+        self._application = application
         self.path = path
         self.waiting: deque[_Work] = deque()
         self.waiting_bytes = 0
         self._schema = schema
         self._reactor = reactor
-        self._thread = ThreadPoolExecutor(1, "edged-jobs")
+        self._thread = ThreadPoolExecutor(1, f"edged-{of}")
         self._connection: sqlite3.Connection | None = None
         self._lock: int | None = None
         self._busy = self._closed = False
@@ -50,7 +52,7 @@ class Database:
     def run(self, work: Callable[[sqlite3.Connection], T], size: int = 0) -> Deferred[T]:
         """Outcomes come in order, once they are on disk. `size` is the bytes that `work` moves."""
         if self._closed:
-            return fail(StoreError("the dispatcher is stopping"))
+            return fail(StoreError("the daemon is stopping"))
         self.waiting.append(_Work(work, size, outcome := Deferred[T]()))
         self.waiting_bytes += size
         if not self._busy:
@@ -59,7 +61,7 @@ class Database:
         return outcome
 
     def take_lock(self) -> bool:
-        """Whether this process is the one that runs the file's jobs. Call it within some work."""
+        """Whether this process is the one that acts on the rows. Call it within some work."""
         if self._lock is None:
             self._lock = os.open(f"{self.path}-lock", os.O_RDWR | os.O_CREAT, 0o600)
         with suppress(BlockingIOError):
@@ -116,7 +118,7 @@ class Database:
             if began and len(batch) > 1:  # On a full disk, the others may be reads or deletions.
                 return [result for work in batch for result in self._commit([work])]
             if isinstance(error, sqlite3.DatabaseError | OSError):
-                error = StoreError(f"the store of jobs, {self.path.name}, failed: {error}")
+                error = StoreError(f"the store of {self._of}, {self.path.name}, failed: {error}")
             return [Failure(error) for _ in batch]
 
     def _open(self) -> sqlite3.Connection:
@@ -132,12 +134,12 @@ class Database:
                 " FROM pragma_application_id, pragma_user_version"
             ).fetchone()
             if found == (0, 0, 0):
-                db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+                db.execute(f"PRAGMA application_id = {self._application}")
                 db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 for statement in self._schema.split(";"):
                     db.execute(statement)
-            elif found[:2] != (APPLICATION_ID, FORMAT_VERSION):
-                raise StoreError(f"{self.path} is not a store of jobs that this release can read")
+            elif found[:2] != (self._application, FORMAT_VERSION):
+                raise StoreError(f"{self.path} is no store of {self._of} for this release")
             db.commit()
             db.execute("PRAGMA journal_mode = WAL")
             db.execute(f"PRAGMA journal_size_limit = {_BATCH_BYTES}")
