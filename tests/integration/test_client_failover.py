@@ -220,3 +220,22 @@ class Endings(FailoverCase):
         self.wait(5)
         self.assertEqual([len(answers) for _, answers in calls], expected)
         self.assertEqual(self.failover.calls, {})
+
+
+class Nearest(FailoverCase):
+    def test_it_learns_the_others_and_moves_only_for_a_clear_and_lasting_gain(self):
+        self.clock = Clock()
+        near, far = (
+            Remote(self.clock, "near", latency=0.005),
+            Remote(self.clock, "far", latency=0.02),
+        )
+        far.server.dispatchers = ["far:1", "near:1", "unix:/not/ours"]
+        connectors = {"far:1": far.connector, "near:1": near.connector}
+        given = {"far:1": far.connector}
+        self.failover = Failover(Wire(self.clock), given, discover=connectors.__getitem__)
+        self.outcomes = Outcomes(self.clock)
+        for latency, seconds in (0.005, 2), (0.022, 5), (0.1, 1), (0.005, 2), (0.1, 5), (0.1, 1):
+            self.call(wait=0.3)
+            near.latency = latency
+            self.wait(seconds)
+        self.assert_answered_by("far", "near", "near", "near", "near", "far")

@@ -88,3 +88,12 @@ class Chaos(DaemonTestCase):
         self.assertEqual(self.breaches(rows, a=[101.0]), [])
         for kills in ({"a": [99.0]}, {"a": [101.5]}, {"b": [101.0]}, {"dispatcher": [101.0]}):
             self.assertEqual(len(self.breaches(rows, **kills)), 1, kills)
+
+    def test_a_round_of_changes_to_a_hubs_fleet_loses_no_call_or_job(self):
+        words = "-m tools.chaos.hub --rounds 1 --pause 0.1"
+        done = subprocess.run(
+            [sys.executable, *words.split()], cwd=ROOT, capture_output=True, text=True
+        )
+        self.assertEqual(done.returncode, 0, done.stdout + done.stderr)
+        for figure in ("restore", "removal", "renewals", "right outputs of jobs", "scheduled runs"):
+            self.assertRegex(done.stdout, rf"{figure}: [1-9]")

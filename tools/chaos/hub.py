@@ -1,4 +1,4 @@
-"""Seeded changes to a hub's fleet under load, with every output checked."""
+"""Seeded changes to a hub's fleet under load, with every call, job and schedule checked."""
 
 import argparse
 import json
@@ -7,25 +7,28 @@ import signal
 import sys
 import tempfile
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from random import Random
 
-from edged.client import BlockingClient, CallError, Unauthorized
+from edged.client import BlockingClient, CallError, Unauthorized, Unavailable
 from edged.errors import EdgedError
 from tools.bench.rig import free_port
 from tools.chaos import lambdas
 from tools.hub_fleet import Box, HubFleet
-from tools.launching import wait_until
+from tools.launching import PATIENCE, wait_until
 
 _TABLE = '[lambdas.{0}]\nkind = "python"\ncallable = "lambdas:{0}"\nworkers = 2\n'
-_NAMES = ("function", "streamed")
+_NAMES = ("function", "streamed", "nested")
+_SCHEDULED = '[lambdas.tick]\nkind = "python"\ncallable = "lambdas:tick"\nevery = "1s"\n'
 _MOST = 3  # Machines beside the hub and the site.
 
 
 class Run:
-    """Clients know the hub's dispatcher and a site's. The site is spared, and the hub is not."""
+    """Clients know the hub's dispatcher and a site's. One change is made at a time."""
 
     def __init__(self, fleet: HubFleet, folder: Path, arguments: argparse.Namespace) -> None:
         self.counts: Counter[str] = Counter()
@@ -36,11 +39,14 @@ class Run:
         self._pause = arguments.pause
         self._machines: list[Box] = []
         fleet.start(f"--certificate-lifetime={arguments.lifetime}")
-        self._site = fleet.join("site", f"--http={_free_address()}")
+        self._jobs: dict[int, bytes] = {}  # Their inputs, by id.
+        self._ticks = folder / "ticks"
+        self._site = fleet.join("site", f"--http={_free_address()}", "--job-attempts=20")
         site = json.loads((self._site.state / "up.json").read_text())["dispatcher"]
         self._dispatchers = [fleet.at["dispatcher"], site]
+        ticks = f'env.TICKS = "{self._ticks}"\n'
         (app := folder / "app").mkdir()
-        (app / "edged.toml").write_text("".join(map(_TABLE.format, _NAMES)))
+        (app / "edged.toml").write_text("".join(map(_TABLE.format, _NAMES)) + _SCHEDULED + ticks)
         (app / "lambdas.py").write_text(Path(lambdas.__file__).read_text())
         fleet.hub.edged("deploy", app)
         self._key = fleet.hub.edged("keys", "create", "clients")
@@ -48,6 +54,7 @@ class Run:
             "join": self._join,
             "drain": self._drain,
             "kill": lambda: self._victim().kill(),
+            "kill of the site": self._kill_site,
             "revocation": self._revoke_key,
             "restore": self._restore,
             "removal": self._remove,
@@ -55,7 +62,10 @@ class Run:
 
     def play(self, rounds: int) -> None:
         for number in range(rounds):
-            for name in ["join", *self._random.sample(list(self.changes)[1:], 5)]:
+            for name in [
+                "join",
+                *self._random.sample(list(self.changes)[1:], len(self.changes) - 1),
+            ]:
                 print(f"round {number + 1}, after {self.counts['right outputs']}: {name}")
                 self.changes[name]()
                 self.counts[name] += 1
@@ -72,6 +82,36 @@ class Run:
                     self.counts["right outputs"] += 1
                 except CallError as error:
                     self.breaches.append(f"a call of {name} was lost: {error!r}")
+
+    def keep_submitting(self) -> None:
+        """At the site, since a backup holds no jobs."""
+        random = Random(0)
+        with self._client(self._dispatchers[1:], self._key) as client:
+            while not self.stopping.wait(10 * self._pause):
+                data = b"plain " + random.randbytes(20)
+                with suppress(Unavailable):
+                    self._jobs[client.submit_job(random.choice(_NAMES), data).id] = data
+
+    def check_jobs(self) -> None:
+        with self._client(self._dispatchers[1:], self._key) as client:
+            for job, data in self._jobs.items():
+                try:
+                    if client.job_result(job, wait=PATIENCE).output != lambdas.answer(data):
+                        self.breaches.append("a wrong output of a job")
+                    self.counts["right outputs of jobs"] += 1
+                except CallError as error:
+                    self.breaches.append(f"an accepted job did not succeed: {error!r}")
+        # A run may be attempted twice, but there is at most one for each due second.
+        runs = dict(line.split() for line in self._ticks.read_text().splitlines())
+        times = sorted(map(float, runs.values()))
+        self.counts["scheduled runs"] = len(runs)
+        if len(runs) > times[-1] - times[0] + 3 or time.time() - times[-1] > PATIENCE / 2:
+            self.breaches.append("the schedule ran too often, or has stopped")
+
+    def _kill_site(self) -> None:
+        before = self._site.log().count("] ready")
+        self._site.kill()
+        wait_until(lambda: self._site.log().count("] ready") > before, "the site to return")
 
     def _client(self, addresses: list[str], key: str) -> BlockingClient:
         return BlockingClient(addresses, token=key, tls_ca=self._site.tls["tls_ca"])
@@ -144,6 +184,7 @@ def main() -> int:
             for each in _NAMES
             for order in (1, -1)
         ]
+        callers.append(threading.Thread(target=run.keep_submitting))
         for caller in callers:
             caller.start()
         try:
@@ -153,6 +194,7 @@ def main() -> int:
             run.stopping.set()
             for caller in callers:
                 caller.join()
+        run.check_jobs()
         for box in fleet.boxes:
             run.counts["renewals"] += box.log().count("renewed")
             if found := re.search(r"Traceback.*(\n\t.*)*", box.log()):

@@ -7,8 +7,11 @@ import signal
 import socket
 import struct
 import sys
+import time
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import edged
 
 SALT = b"accepted"  # A reload that is to be refused changes it.
 CHUNKS = 6
@@ -37,6 +40,16 @@ def function(data: bytes) -> bytes:
 def versioned(data: bytes) -> bytes:
     """Where it is deployed, its folder is named after its version."""
     return answer(data) + os.path.basename(os.getcwd()).encode()
+
+
+def nested(data: bytes) -> bytes:
+    return b"".join(result.output for result in edged.map("function", [data, data])[1:])
+
+
+def tick(request: edged.Request) -> bytes:
+    with open(os.environ["TICKS"], "a") as file:
+        print(request.headers["X-Call-Id"], time.time(), file=file)
+    return b""
 
 
 def batched(inputs: list[bytes]) -> list[bytes]:

@@ -25,7 +25,7 @@ from edged.system.clock import Cancellable
 PREFIX = b"/dev_app/"
 PROVIDER = "edged"
 MAX_CONTEXTS, MAX_OWN = 10_000, 5000
-MAX_INSTANCES = 8
+MAX_INSTANCES, MAX_SIZE = 8, 8 * 1024  # Of one context.
 _ROOT = "/dev_app/v1/"
 _FILTERS = ("appName", "appProvider", "appSoftVersion", "vendorId", "serviceCont")
 
@@ -179,8 +179,10 @@ class DeviceApi:
         seen = dict(http_headers.pairs(request.http.headers))
         context = replace(context, expires=time.time() + LIFETIME)
         context.address, context.scheme = seen[b"Address"].decode(), seen[b"Scheme"].decode()
-        if len(context.instances) > MAX_INSTANCES:
-            raise EdgedError(f"userAppInstanceInfo has at most {MAX_INSTANCES} entries")
+        if len(context.instances) > MAX_INSTANCES or len(json.dumps(context.body)) > MAX_SIZE:
+            raise Problem(
+                403, f"a context has at most {MAX_INSTANCES} instances and {MAX_SIZE} bytes"
+            )
         if "callbackReference" in context.body:
             try:
                 self._sender.check(context.body["callbackReference"])

@@ -8,7 +8,7 @@ from edged.errors import EdgedError
 from edged.net.wire.operations import Json
 from edged.system.geography import Point, middle
 
-MAX_BODY = 16 * 1024
+MAX_BODY = 128 * 1024
 MAX_NAME = 32
 
 Check = Callable[[Any, str], Any]  # Takes a value and its path, and returns what is kept of it.

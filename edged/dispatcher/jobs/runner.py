@@ -10,7 +10,7 @@ from sqlite3 import Connection
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from edged.calls import OK, Code, Offer, Request, Response, http_headers
+from edged.calls import OK, Code, Http, Offer, Request, Response, http_headers
 from edged.calls.inflow import Inflow
 from edged.daemon.database import Database, StoreError
 from edged.daemon.spool import Replay
@@ -196,7 +196,8 @@ class Runner:
         # The computer enforces the lambda's `timeout`, from when the job begins to run.
         longest = max(pool.timeout, dispatcher.limits.timeout) + _QUEUE_ALLOWANCE
         request.timeout = request.timeout or longest
-        _add_call_id(request)
+        if pool.takers:
+            _add_call_id(request)
         queue.running[held], held.since = None, self._clock.seconds()
         reply = partial(self._answered, queue, held)
         if job.file_size:
@@ -291,7 +292,7 @@ def _never_ran(response: Response, ticket: Cancellable | None) -> bool:
 
 def _add_call_id(request: Request) -> None:
     """So that a lambda that reads headers can recognise a job that it has seen before."""
-    if request.http is not None and http_headers.is_whole(request.http):
-        headers = b"%bX-Call-Id: %d\r\n" % (request.http.headers, request.call_id)
-        if http_headers.is_sound(http := request.http._replace(headers=headers)):
-            request.http = http
+    http = request.http or Http(headers=b"Content-Type: application/octet-stream\r\n")
+    http = http._replace(headers=b"%bX-Call-Id: %d\r\n" % (http.headers, request.call_id))
+    if http_headers.is_sound(http):
+        request.http = http
