@@ -32,7 +32,7 @@ class Options(CallbackOptions):
         ["deploy-token-file", None, None, f"For deploying. [default: ${DEPLOY_TOKEN_VARIABLE}]"],
         ["state", None, None, "Folder for deployed versions. [default: beside --db]"],
         ["state-size", None, "20GB", "Most that they may take."],
-        ["placement", None, DEFAULT_SCHEME, "Or hash, greedy-dual, everywhere or module:Class."],
+        ["placement", None, DEFAULT_SCHEME, "Or another scheme, or module:Class."],
         [
             "ui",
             None,

@@ -6,6 +6,7 @@ from edged.files.settings import suggestion
 from edged.placement.baselines import Everywhere, GreedyDual, Hash
 from edged.placement.foresight import Foresight
 from edged.placement.guarded import Guarded
+from edged.placement.histogram import Histogram
 from edged.placement.scheme import Scheme
 from edged.system import plugins
 
@@ -16,6 +17,7 @@ BUILT_IN: dict[str, type[Scheme]] = {
     "default": Foresight,
     "hash": Hash,
     "greedy-dual": GreedyDual,
+    "histogram": Histogram,
     "everywhere": Everywhere,
 }
 
