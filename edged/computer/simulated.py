@@ -7,7 +7,7 @@ from statistics import NormalDist
 
 from edged.calls import OK, Buffer, Code, Offer, Response
 from edged.computer.config import ProcessorConfig, SimulatedLambda
-from edged.computer.cost import stated_operations
+from edged.computer.cost import stated_operations, stated_output
 from edged.computer.runner import Job, Runner
 from edged.computer.schedule import Container, Schedule, Task
 from edged.system.clock import Clock, Timer
@@ -122,7 +122,8 @@ class SimulatedRunner(Runner):
         if task.memory > installed:
             message = f"the call needs {task.memory} bytes of memory, of {installed:.0f} installed"
             job.finish(Response(Code.OVERLOADED, message=message))
-        elif task.output > len(_ZEROS):
+        elif task.output > len(_ZEROS) and not 0 < len(request.input) < request.size:
+            # A stated output is only a number in virtual time, where inputs are cut short too.
             message = f"an output of {task.output} bytes is more than can be simulated"
             job.finish(Response(Code.BAD_INPUT, message=message))
         else:
@@ -148,6 +149,8 @@ class SimulatedRunner(Runner):
             # The noise is the call's own: every computer with this seed finds the same.
             operations *= math.exp(self._log_noise.inv_cdf(self._draw(call_id)))
         memory, output = int(config.memory(size)), int(config.output(size))
+        if data and (stated_size := stated_output(data)) is not None:
+            output = stated_size
         return Task(self._container, operations, memory, None, output)
 
     def _draw(self, *keys: float) -> float:

@@ -13,6 +13,8 @@ from edged.lab import inputs
 from edged.lab.model import RecordedCall, Replay, Scenario, Workload
 from edged.lab.plans import Plan, due_calls, plans, size_drawer, stays
 from edged.lab.replay import recorded_calls
+from edged.lab.task_graph import Progress, Workflow
+from edged.lab.workflows.calls import driver_name, task_request
 from edged.lab.workloads import MAX_FOLLOW_UPS
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
@@ -37,6 +39,8 @@ class _CallChain:
     unanswered: int = 0
     on_end: Callable[[], None] | None = None
     operations: float | None = None  # As a trace recorded them.
+    is_workflow: bool = False
+    progress: Progress | None = None  # Of a workflow that the client drives.
 
 
 @dataclass(slots=True, eq=False)
@@ -163,6 +167,8 @@ class Clients:
                 job.picture, job.size = sizes.pictures[job.size], sizes.choices[job.size]
             if then:
                 job.follow_ups = [draw_next() for draw_next in draws_next]
+            if workload.workflow:
+                _make_workflow_run(job, workload.workflow)
             return job
 
         return make
@@ -188,6 +194,12 @@ class Clients:
 
     def _start_job(self, job: _CallChain) -> None:
         self._unfinished += 1
+        if job.progress is not None:
+            requests = self._tasks(job, job.progress.first())
+            job.unanswered = len(requests)
+            for request in requests:
+                self._send(job, request, job.due)
+            return
         payload: inputs.Payload = b""
         if self._payloads:
             payload = inputs.picture(job.picture) if job.picture else inputs.filler(job.size)
@@ -215,7 +227,10 @@ class Clients:
         call.ticket = None
         job, now = call.job, self._seconds() - self._epoch
         following = None
-        if job.follow_ups is not None and call.id == job.call_id and response.code is OK:
+        if job.progress is not None:
+            task = call.id - job.call_id - 1
+            following = self._tasks(job, job.progress.after(task, response.code is OK))
+        elif job.follow_ups is not None and call.id == job.call_id and response.code is OK:
             try:
                 following = self._follow_ups(job, response)
             except EdgedError:  # The answer was not a list of faces.
@@ -231,7 +246,7 @@ class Clients:
                 now - call.due,
                 response.responder,
                 job.workload.name,
-                None if job.follow_ups is None else job.call_id,
+                None if job.follow_ups is None and not job.is_workflow else job.call_id,
             )
         )
         if following:
@@ -243,6 +258,11 @@ class Clients:
             if job.on_end is not None:
                 job.on_end()
             self._finished_one()
+
+    def _tasks(self, job: _CallChain, tasks: list[int]) -> list[Request]:
+        assert job.progress is not None
+        workflow = job.progress.workflow
+        return [task_request(workflow, task, job.call_id, self._payloads) for task in tasks]
 
     def _follow_ups(self, job: _CallChain, response: Response) -> list[Request]:
         assert isinstance(job.workload, Workload) and job.workload.then
@@ -265,6 +285,16 @@ class Clients:
         if not self._unfinished:
             self._deadlines.stop()
             self._done()
+
+
+def _make_workflow_run(job: _CallChain, workflow: Workflow) -> None:
+    job.is_workflow = True
+    # A large graph needs the ids of several jobs.
+    job.call_id += job.call_id % _IDS_A_CLIENT * (len(workflow.tasks) // _IDS_A_JOB)
+    if workflow.in_fleet:
+        job.lambda_name = driver_name(job.workload.name)
+    else:
+        job.progress = Progress(workflow)
 
 
 def _begun(calls: Iterator[RecordedCall]) -> Iterator[RecordedCall]:

@@ -1,7 +1,7 @@
 """Parses a scenario's timed events and background traffic."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from edged.files.settings import Section
 from edged.lab.generators import link_ends
@@ -11,53 +11,77 @@ from edged.lab.model import (
     ComputerDies,
     ComputerReturns,
     ComputerSettings,
+    DispatcherDies,
+    DispatcherReturns,
     Event,
+    LinksChange,
     SpeedChanges,
 )
-from edged.lab.topology import Topology
+from edged.lab.topology import Link, Topology
 
 SHORTEST_PERIOD = 1e-3
 
 
 def parse_events(
-    top: Section, topology: Topology, computers: Mapping[str, ComputerSettings]
+    top: Section,
+    topology: Topology,
+    computers: Mapping[str, ComputerSettings],
+    dispatchers: Collection[str],
 ) -> tuple[Event, ...]:
     events: list[Event] = []
-    dead: set[str] = set()
+    dead: set[tuple[str, str]] = set()  # Roles and nodes.
+    cut: set[Link] = set()
     for section in sorted(top.sections("events"), key=lambda section: section.duration("at")):
-        event = _event(section, topology, computers)
-        if isinstance(event, ComputerReturns):
-            if event.computer not in dead:
-                raise section.error(f"{event.computer} cannot return, since it has not died")
-            dead.remove(event.computer)
-        elif not isinstance(event, BandwidthChanges) and event.computer in dead:
-            raise section.error(f"{event.computer} is dead by then")
-        elif isinstance(event, ComputerDies):
-            dead.add(event.computer)
-        events.append(event)
+        kind = section.choice("kind", ("die", "return", "speed", "bandwidth", "cut", "mend"))
+        if kind in ("bandwidth", "cut", "mend"):
+            events.append(_link_event(section, kind, topology, cut))
+        else:
+            events.append(_daemon_event(section, kind, computers, dispatchers, dead))
     return tuple(events)
 
 
-def _event(
-    section: Section, topology: Topology, computers: Mapping[str, ComputerSettings]
-) -> Event:
-    at = section.duration("at")
-    kind = section.choice("kind", ("die", "return", "speed", "bandwidth"))
+def _link_event(section: Section, kind: str, topology: Topology, cut: set[Link]) -> Event:
+    section.allow("at", "kind", "between", *(["bandwidth"] if kind == "bandwidth" else []))
+    at, ends = section.duration("at"), link_ends(section, dict.fromkeys(topology.nodes))
+    link, between = topology.link(*ends), f"between {ends[0]} and {ends[1]}"
+    if link is None:
+        raise section.error(f"there is no link {between}", "between")
     if kind == "bandwidth":
-        section.allow("at", "kind", "between", "bandwidth")
-        ends = link_ends(section, dict.fromkeys(topology.nodes))
-        link = topology.link(*ends)
-        if link is None:
-            raise section.error(f"there is no link between {ends[0]} and {ends[1]}", "between")
         bandwidth = section.rate("bandwidth", minimum=1000)
         return BandwidthChanges(at, link.source, link.target, bandwidth)
-    section.allow("at", "kind", "computer", *(["factor"] if kind == "speed" else []))
-    computer = section.choice("computer", computers)
-    if kind != "speed":
-        return ComputerDies(at, computer) if kind == "die" else ComputerReturns(at, computer)
-    if computers[computer].config.processor is None:
-        raise section.error(f"{computer} has no simulated processor to change", "computer")
-    return SpeedChanges(at, computer, section.number("factor", minimum=1e-6, maximum=1e6))
+    if (link in cut) == (kind == "cut"):
+        state = "already cut" if link in cut else "not cut"
+        raise section.error(f"the link {between} is {state} by then")
+    cut ^= {link}
+    return LinksChange(at, frozenset(cut))
+
+
+def _daemon_event(
+    section: Section,
+    kind: str,
+    computers: Mapping[str, ComputerSettings],
+    dispatchers: Collection[str],
+    dead: set[tuple[str, str]],
+) -> Event:
+    section.allow("at", "kind", "computer", "factor" if kind == "speed" else "dispatcher")
+    role = "dispatcher" if "dispatcher" in section else "computer"
+    if role == "dispatcher":
+        section.refuse("an event is about one daemon; write another for the computer", "computer")
+    at = section.duration("at")
+    node = section.choice(role, computers if role == "computer" else dispatchers)
+    if kind == "return":
+        if (role, node) not in dead:
+            raise section.error(f"{node} cannot return, since it has not died")
+        dead.remove((role, node))
+        return ComputerReturns(at, node) if role == "computer" else DispatcherReturns(at, node)
+    if (role, node) in dead:
+        raise section.error(f"{node} is dead by then")
+    if kind == "die":
+        dead.add((role, node))
+        return ComputerDies(at, node) if role == "computer" else DispatcherDies(at, node)
+    if computers[node].config.processor is None:
+        raise section.error(f"{node} has no simulated processor to change", "computer")
+    return SpeedChanges(at, node, section.number("factor", minimum=1e-6, maximum=1e6))
 
 
 def parse_background(tables: Section, name: str, topology: Topology) -> Background:

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from edged.computer.config import ComputerConfig, LambdaConfig
-from edged.lab.topology import Topology
+from edged.lab.task_graph import Workflow
+from edged.lab.topology import Link, Topology
 from edged.lab.traces.base import Trace, TraceSummary
 from edged.placement.loading import DEFAULT_SCHEME
 from edged.placement.settings import Terms
@@ -72,6 +73,7 @@ class Workload:
     bursts: Bursts | None = None
     sessions: Sessions | None = None
     then: FollowUp | None = None
+    workflow: Workflow | None = None  # In place of `sizes`.
 
 
 # When it is due, its client, node, lambda and size, and its operations if they were recorded.
@@ -156,7 +158,32 @@ class BandwidthChanges:
     bandwidth: float
 
 
-Event = ComputerDies | ComputerReturns | SpeedChanges | BandwidthChanges
+@dataclass(frozen=True, slots=True)
+class LinksChange:
+    """A link is cut or mended, and routes are found anew."""
+
+    at: float
+    cut: frozenset[Link]  # All that are cut from now on.
+
+
+@dataclass(frozen=True, slots=True)
+class DispatcherDies:
+    """As if by SIGKILL. Its clients' calls fail until it returns."""
+
+    at: float
+    dispatcher: str
+
+
+@dataclass(frozen=True, slots=True)
+class DispatcherReturns:
+    """It starts afresh, with nothing that it had learned."""
+
+    at: float
+    dispatcher: str
+
+
+DaemonEvent = ComputerDies | ComputerReturns | SpeedChanges | DispatcherDies | DispatcherReturns
+Event = DaemonEvent | BandwidthChanges | LinksChange
 
 
 class DeployedLambda(NamedTuple):
@@ -201,6 +228,12 @@ class Scenario:
     def tagged(self) -> str | None:
         """The name of the workload under study."""
         return next((workload.name for workload in self.workloads if workload.tagged), None)
+
+    @property
+    def workflows(self) -> dict[str, Workflow]:
+        """By workload."""
+        generated = (each for each in self.workloads if isinstance(each, Workload))
+        return {each.name: each.workflow for each in generated if each.workflow}
 
     def roles(self, node: str) -> list[str]:
         holders = {

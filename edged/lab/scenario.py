@@ -21,6 +21,7 @@ from edged.lab.reach import parse_reach
 from edged.lab.selection import keys_by_node, select
 from edged.lab.shipped import locate
 from edged.lab.topology import Topology
+from edged.lab.workflows.parsing import check_lambdas
 from edged.lab.workloads import MAX_CLIENTS, parse_workload
 from edged.policies import DEFAULT_POLICY, load_policy
 
@@ -94,7 +95,9 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
         dispatcher_of=_attach(top.section("attach"), topology, dispatchers, workloads),
         workloads=workloads,
         background=tuple(parse_background(traffic, name, topology) for name in traffic),
-        events=tuple(e for e in parse_events(top, topology, computers) if e.at < duration),
+        events=tuple(
+            e for e in parse_events(top, topology, computers, dispatchers) if e.at < duration
+        ),
         deployed=lambdas,
         placement=placement,
         reach=reach,
@@ -213,6 +216,8 @@ def _workloads(
         if isinstance(workload, Replay):
             yield workload
             continue
+        if workload.workflow:
+            check_lambdas(workload.workflow, section, computers)
         if workload.then and not workload.then.sizes and not takes_pictures[workload.lambda_name]:
             raise section.error(f"give a size: {workload.lambda_name!r} finds no faces", "then")
         if workload.sessions:
@@ -238,6 +243,9 @@ def _needs(workload: Workload | Replay) -> Iterator[tuple[str, str, bool]]:
     if isinstance(workload, Replay):
         for name in replay.functions_of(workload):
             yield "replay", name, False
+    elif workload.workflow:
+        for name in dict.fromkeys(task.lambda_name for task in workload.workflow.tasks):
+            yield "lambda" if name == workload.lambda_name else "workflow", name, False
     else:
         yield "lambda", workload.lambda_name, bool(workload.sizes.pictures)
         if workload.then:

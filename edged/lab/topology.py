@@ -3,8 +3,9 @@
 import itertools
 import math
 from array import array
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -52,6 +53,7 @@ class Topology:
         self.nodes = tuple(nodes)
         self.links = tuple(links)
         self.places = places or {}
+        self._routing = routing
         self._graph: networkx.Graph[str] = networkx.Graph()
         self._graph.add_nodes_from(self.nodes)
         for link in self.links:
@@ -67,6 +69,19 @@ class Topology:
     def link(self, one: str, other: str) -> Link | None:
         found: Link | None = self._graph.get_edge_data(one, other, {}).get("link")
         return found
+
+    def without(self, cut: Collection[Link]) -> "Topology":
+        links = (link for link in self.links if link not in cut)
+        return Topology(self.nodes, links, self._routing, self.places)
+
+    def joins(self, one: str, other: str) -> bool:
+        """Whether there is a route between them."""
+        return self._components[one] == self._components[other]
+
+    @cached_property
+    def _components(self) -> dict[str, int]:
+        components = networkx.connected_components(self._graph)
+        return {node: number for number, nodes in enumerate(components) for node in nodes}
 
     def next_hop(self, node: str, target: str) -> str:
         """The neighbour through which `node` sends to another node."""

@@ -13,6 +13,7 @@ from edged.lab import replay
 from edged.lab.events import SHORTEST_PERIOD
 from edged.lab.model import Bursts, FollowUp, Replay, Sessions, Sizes, Workload
 from edged.lab.selection import keys_by_node, select
+from edged.lab.workflows.parsing import parse_workflow, usual_timeout
 
 MAX_CLIENTS = 100_000
 MAX_FOLLOW_UPS = 255
@@ -22,7 +23,7 @@ MAX_SIZE = 64 * 2**20
 _SIZE_KEYS = ("size", "weights", "pictures", "size_per")
 _KEYS = (
     *("nodes", "clients", "lambda", "arrivals", "rate", "interval", "pause", *_SIZE_KEYS),
-    *("start", "stop", "timeout", "tagged", "roam", "bursts", "sessions", "then"),
+    *("start", "stop", "timeout", "tagged", "roam", "bursts", "sessions", "then", "workflow"),
 )
 _REPLAY_KEYS = ("nodes", "lambda", "size", "arrivals", "start", "timeout", "tagged")
 
@@ -46,11 +47,16 @@ def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> W
         section.refuse("sessions come and go at their own rate", "clients")
         section.refuse("a session stays at its node", "roam")
     arrivals = section.choice("arrivals", (*KINDS, "closed"), "poisson")
-    sizes = _sizes(section)
+    workflow = None
+    if "workflow" in section:
+        section.refuse("a workflow's tasks say what is sent", *_SIZE_KEYS, "then")
+        workflow = parse_workflow(section)
+        timeout = timeout or usual_timeout(workflow)
+    sizes = Sizes((workflow.size,)) if workflow else _sizes(section)
     return Workload(
         name=name,
         nodes=nodes,
-        lambda_name=section.text("lambda"),
+        lambda_name=workflow.tasks[0].lambda_name if workflow else section.text("lambda"),
         arrivals=arrivals,
         interval=_interval(section, arrivals),
         sizes=sizes,
@@ -63,6 +69,7 @@ def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> W
         bursts=_bursts(section.section("bursts")) if "bursts" in section else None,
         sessions=_sessions(section.section("sessions"), nodes) if "sessions" in section else None,
         then=_follow_up(section.section("then"), sizes) if "then" in section else None,
+        workflow=workflow,
     )
 
 

@@ -30,6 +30,7 @@ def fingerprint(campaign: Campaign, run: Run) -> str:
     how = (__version__, campaign.backend, campaign.experiment.__qualname__)
     text = repr((how, scenario.text, from_other_files))
     text = text.replace("summary=TraceSummary(", "survey=Survey(")  # As saved journals have it.
+    text = text.replace(", workflow=None", "")
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 

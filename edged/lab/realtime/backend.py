@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import edged
+from edged.dispatcher.core import Limits
 from edged.errors import EdgedError
 from edged.files.output import check_replaceable
-from edged.lab.model import ComputerReturns, Scenario
+from edged.lab.model import ComputerReturns, DispatcherReturns, LinksChange, Scenario
 from edged.lab.policy import policy_maker
 from edged.lab.realtime import ingress
 from edged.lab.realtime.children import last_line
@@ -38,18 +39,24 @@ class RealTimeBackend:
     """By itself, this is the `local` backend, which runs real daemons on loopback."""
 
     network = "edged.lab.realtime.network:Network"
+    has_links = False
     wrapper: tuple[str, ...] = ()  # The command under which the driver runs.
 
     def check(self, scenario: Scenario) -> None:
         if sys.platform != "linux":
             raise EdgedError("real-time runs need Linux; use --backend sim")
-        returns = sum(isinstance(event, ComputerReturns) for event in scenario.events)
+        returns = sum(isinstance(e, ComputerReturns | DispatcherReturns) for e in scenario.events)
         daemons = 1 + len(scenario.dispatchers) + len(scenario.computers) + returns
         if daemons > MAX_DAEMONS:
             raise EdgedError(
                 f"{scenario.name} needs {daemons} daemons, and a real-time run may have"
                 f" {MAX_DAEMONS}; use --backend sim"
             )
+        if not self.has_links and any(isinstance(e, LinksChange) for e in scenario.events):
+            raise EdgedError(
+                f"{scenario.name} cuts a link, and loopback has none; use --backend sim or mininet"
+            )
+        _check_workflows(scenario)
         _check_policy(scenario)
 
     def run(self, scenario: Scenario, results: Results) -> None:
@@ -139,6 +146,22 @@ def _environment(scenario: Scenario) -> dict[str, str]:
         "PYTHONUNBUFFERED": "1",
         "OPENBLAS_NUM_THREADS": "1",  # Or each daemon's NumPy starts a thread for each core.
     }
+
+
+def _check_workflows(scenario: Scenario) -> None:
+    room = Limits().bytes // 2  # A dispatcher lets no one client fill it.
+    for name, workflow in scenario.workflows.items():
+        if workflow.in_fleet:
+            raise EdgedError(
+                f'workload {name}: driver = "fleet" runs in virtual time alone;'
+                ' use --backend sim, or driver = "client"'
+            )
+        data = max(workflow.peak_input(), *(task.output for task in workflow.tasks))
+        if data > room:
+            raise EdgedError(
+                f"workload {name}: its tasks hold {data / 1e6:,.0f} MB at once, and real daemons"
+                f" take {room / 1e6:.0f} MB; lower workflow.scale.data, or use --backend sim"
+            )
 
 
 def _check_policy(scenario: Scenario) -> None:

@@ -14,7 +14,15 @@ import tomli_w
 
 from edged.deployment.manifest import MANIFEST
 from edged.errors import EdgedError
-from edged.lab.model import ComputerDies, ComputerReturns, Scenario, SpeedChanges
+from edged.lab.model import (
+    ComputerDies,
+    ComputerReturns,
+    DaemonEvent,
+    DispatcherDies,
+    DispatcherReturns,
+    Scenario,
+    SpeedChanges,
+)
 from edged.lab.realtime.children import Child, last_line
 from edged.lab.realtime.flags import dispatcher_flags, max_frame
 from edged.lab.realtime.messages import RunConfig
@@ -46,11 +54,11 @@ class Deployment:
         self.addresses = {place: network.new_address(place[1]) for place in places}
         self._controller_flag = f"--controller={self.addresses['controller', scenario.controller]}"
         self._running = {place: self._load(*place) for place in places}
-        # Loaded now, so that a computer returns on time and its imports take no core from the run.
+        # Loaded now, so that a daemon returns on time and its imports take no core from the run.
         self._standby = {
-            event: self._load("computer", event.computer)
+            event: self._load(*_place(event))
             for event in scenario.events
-            if isinstance(event, ComputerReturns)
+            if isinstance(event, ComputerReturns | DispatcherReturns)
         }
 
     def start(self) -> None:
@@ -74,13 +82,14 @@ class Deployment:
         for daemon in self._running.values():
             daemon.check()
 
-    def apply(self, event: ComputerDies | ComputerReturns | SpeedChanges) -> None:
-        place = ("computer", event.computer)
+    def apply(self, event: DaemonEvent) -> None:
+        place = _place(event)
         match event:
-            case ComputerDies():
+            case ComputerDies() | DispatcherDies():
                 self._running.pop(place).kill()
-            case ComputerReturns():
-                self._configure(event.computer)
+            case ComputerReturns() | DispatcherReturns():
+                if isinstance(event, ComputerReturns):
+                    self._configure(event.computer)
                 self._running[place] = self._standby.pop(event)
                 _start(self._running[place])
             case SpeedChanges():
@@ -132,6 +141,12 @@ class Deployment:
 
     def _file(self, role: str, node: str, suffix: str) -> Path:
         return self._scratch / f"{role}-{node}.{suffix}"
+
+
+def _place(event: DaemonEvent) -> tuple[str, str]:
+    if isinstance(event, DispatcherDies | DispatcherReturns):
+        return "dispatcher", event.dispatcher
+    return "computer", event.computer
 
 
 def _start(daemon: Child) -> None:

@@ -31,6 +31,7 @@ _PACKAGES = {
 
 class MininetBackend(RealTimeBackend):
     network = "edged.lab.realtime.hosts:MininetNetwork"
+    has_links = True
     wrapper = ISOLATED
 
     def check(self, scenario: Scenario) -> None:

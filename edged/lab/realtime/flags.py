@@ -30,6 +30,8 @@ def max_frame(scenario: Scenario) -> int:
         else:
             for sizes in workload.sizes, (workload.then and workload.then.sizes) or Sizes():
                 inputs += *sizes.choices, *sizes.span
+    for workflow in scenario.workflows.values():
+        inputs += (max(task.size, task.output) for task in workflow.tasks)
     return max(DEFAULT_MAX_FRAME, max(inputs) + _ENVELOPE)
 
 

@@ -16,7 +16,7 @@ from mininet.link import Intf
 from mininet.net import Mininet
 
 from edged.errors import EdgedError
-from edged.lab.model import BandwidthChanges, Scenario
+from edged.lab.model import BandwidthChanges, LinksChange, Scenario
 from edged.lab.realtime import shaping
 from edged.lab.realtime.background import Traffic
 from edged.lab.realtime.children import Child
@@ -24,7 +24,7 @@ from edged.lab.realtime.link_probe import measure_links
 from edged.lab.realtime.messages import RemoteResults
 from edged.lab.realtime.network import Network
 from edged.lab.realtime.shaping import batch, search_path
-from edged.lab.topology import Link
+from edged.lab.topology import Link, Topology
 
 _FIRST_ADDRESS = ipaddress.ip_address("10.0.0.1")
 _FIRST_PORT = 6470
@@ -58,7 +58,7 @@ class MininetNetwork(Network):
             raise EdgedError("Mininet must run in namespaces of its own")
         os.environ["PATH"] = search_path()
         self._scenario = scenario
-        self._topology = topology = scenario.topology
+        self._topology = self._routed = topology = scenario.topology
         self.addresses = {node: str(_FIRST_ADDRESS + n) for n, node in enumerate(topology.nodes)}
         self._ports = itertools.count(_FIRST_PORT)
         self._home = os.open("/proc/self/ns/net", os.O_RDONLY)
@@ -82,7 +82,7 @@ class MininetNetwork(Network):
             self._lay(number, link, scratch)
         for node in topology.nodes:
             with self.inside(node):
-                batch("ip", itertools.chain(self._device_commands(node), self._routes(node)))
+                batch("ip", [*self._device_commands(node), *self._routes(node, topology)])
                 batch("tc", self._queue_commands(node))
 
         results.describe("delay_by", "netem" if self._netem else "wirefilter")
@@ -110,6 +110,14 @@ class MininetNetwork(Network):
         for node, peer in (event.source, event.target), (event.target, event.source):
             with self.inside(node):
                 batch("tc", [shaping.rate_command(self._ends[node][peer].device, event.bandwidth)])
+
+    def reroute(self, event: LinksChange) -> None:
+        before, self._routed = self._routed, self._topology.without(event.cut)
+        for node in self._hosts:
+            old = set(self._routes(node, before))
+            if changed := [line for line in self._routes(node, self._routed) if line not in old]:
+                with self.inside(node):
+                    batch("ip", changed)
 
     def counts(self) -> Iterator[tuple[str, str, int]]:
         for node, host in self._hosts.items():
@@ -166,12 +174,14 @@ class MininetNetwork(Network):
             delay = end.link.delay if self._netem else 0.0
             yield from shaping.queue_commands(end.device, end.link.bandwidth, delay)
 
-    def _routes(self, node: str) -> Iterator[str]:
+    def _routes(self, node: str, topology: Topology) -> Iterator[str]:
         for target, address in self.addresses.items():
-            if target != node:
-                hop = self._topology.next_hop(node, target)
+            if not topology.joins(node, target):
+                yield f"route replace blackhole {address}/32"
+            elif target != node:
+                hop = topology.next_hop(node, target)
                 yield (
-                    f"route add {address}/32 via {self.addresses[hop]} onlink"
+                    f"route replace {address}/32 via {self.addresses[hop]} onlink"
                     f" dev {self._ends[node][hop].device} src {self.addresses[node]}"
                 )
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-from edged.lab.model import BandwidthChanges, Scenario
+from edged.lab.model import BandwidthChanges, LinksChange, Scenario
 from edged.lab.realtime.messages import RemoteResults
 
 
@@ -45,6 +45,9 @@ class Network:
 
     def change(self, event: BandwidthChanges) -> None:
         """Give a link another bandwidth."""
+
+    def reroute(self, event: LinksChange) -> None:
+        """Route around the links that are cut."""
 
     def counts(self) -> Iterator[tuple[str, str, int]]:
         """The bytes that each direction of each link has carried so far."""

@@ -4,7 +4,7 @@ import threading
 import time
 from collections import deque
 
-from edged.lab.model import BandwidthChanges, Scenario
+from edged.lab.model import BandwidthChanges, LinksChange, Scenario
 from edged.lab.realtime.deployment import Deployment
 from edged.lab.realtime.host_load import CpuSampler
 from edged.lab.realtime.network import Network
@@ -43,6 +43,8 @@ class Timeline:
                 self._wait_until(event.at)
                 if isinstance(event, BandwidthChanges):
                     self._network.change(event)
+                elif isinstance(event, LinksChange):
+                    self._network.reroute(event)
                 else:
                     self._deployment.apply(event)
             self._wait_until(sample_due)

@@ -89,6 +89,9 @@ class Connection:
         for exchange in list(self.pending):
             exchange.finish(self._lost(Loss.SENT))
 
+    def reopen(self, peer: Handler) -> None:
+        self.peer, self._closed = peer, False
+
     def _lost(self, loss: Loss) -> Response:
         message = f"the connection to {self._target} was lost"
         return Response(Code.UNAVAILABLE, message=message, loss=loss)

@@ -8,11 +8,11 @@ finds its links idle only reserves them, and is followed in detail if another co
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from edged.lab.sim.loop import Event, Loop, cancel
-from edged.lab.topology import Topology
+from edged.lab.topology import Link, Topology
 
 SEGMENT = 1448  # The payload of a packet at an MTU of 1500.
 HEADERS = 66  # Ethernet, IP, and TCP with timestamps.
@@ -21,6 +21,7 @@ FRAMING = 48  # About what edged's own frame adds to an input or an output.
 HOST_DELAY = 100e-6  # The kernels and daemons at the two ends of a message.
 # A message that holds its slowest link for less than this takes no share from other connections.
 _BRIEF = 50e-6
+_STALLED = 1e-9  # The bandwidth of a flow with no route, which keeps its messages as TCP would.
 _SLACK = 1 + 1e-9
 _ROUNDING = FRAMING + SEGMENT - 1
 
@@ -75,6 +76,19 @@ class Flow:
         self.ceiling = min(slowest, self._limit)
         # The last packet must still cross the other links, one after another.
         self._relay_time = sum(1 / capacity for capacity in others)
+
+    def reroute(self, hops: list[Hop], back: list[Hop]) -> None:
+        """What is left of its messages takes the new route. Call `account` first."""
+        if self._messages:
+            self._advance()
+            self._turn += 1
+            self._leave()
+        self.hops, self._back = hops, back
+        self.latency = HOST_DELAY + sum(hop.delay for hop in hops)
+        self.fit()
+        if self._messages:
+            self._follow_all_on_route()
+            self._start(self._left, self._loop.now)
 
     def send(self, size: int, deliver: Deliver, message: object) -> None:
         packets = (size + _ROUNDING) // SEGMENT
@@ -280,8 +294,8 @@ def _newcomer_share(hop: Hop) -> float:
 class Network:
     def __init__(self, loop: Loop, topology: Topology) -> None:
         self._loop = loop
-        self._topology = topology
-        self._flows: list[Flow] = []
+        self._whole = self.topology = topology  # The second lacks the links that are cut.
+        self._flows: dict[Flow, tuple[str, str]] = {}
         self._hops = {
             ends: Hop(link.bandwidth, link.delay)
             for link in topology.links
@@ -292,7 +306,7 @@ class Network:
         """A new flow, held to `payload_rate` bits a second if that is given."""
         limit = math.inf if payload_rate is None else payload_rate / 8 * PACKET / SEGMENT
         flow = Flow(self._loop, self._route(source, target), self._route(target, source), limit)
-        self._flows.append(flow)
+        self._flows[flow] = source, target
         return flow
 
     def set_bandwidth(self, one: str, other: str, bandwidth: float) -> None:
@@ -307,6 +321,13 @@ class Network:
             sending |= hop.flows
         share(sending)
 
+    def set_cut(self, cut: Collection[Link]) -> None:
+        self.topology = self._whole.without(cut)
+        for flow in self._flows:
+            flow.account()
+        for flow, (source, target) in self._flows.items():
+            flow.reroute(self._route(source, target), self._route(target, source))
+
     def take_counts(self) -> Iterator[tuple[str, str, int]]:
         """The bytes that each direction of each link carried since the last time."""
         for flow in self._flows:
@@ -316,6 +337,7 @@ class Network:
             yield source, target, round(carried)
 
     def _route(self, source: str, target: str) -> list[Hop]:
-        return [
-            self._hops[ends] for ends in itertools.pairwise(self._topology.route(source, target))
-        ]
+        if not self.topology.joins(source, target):
+            return [Hop(_STALLED, 0.0)]
+        route = self.topology.route(source, target)
+        return [self._hops[ends] for ends in itertools.pairwise(route)]

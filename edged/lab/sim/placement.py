@@ -44,7 +44,10 @@ class SimulatedPlacement:
         make_scheme: MakeScheme,
     ) -> None:
         self.managers: dict[str, InstanceManager] = {}
-        self.latency = cache(lambda source, target: network.flow(source, target).latency)
+        self._flow = cache(network.flow)
+        self._network = network
+        # Messages that wait for a route: their source, target, recipient and data.
+        self._held: list[tuple[str, str, Callable[[Any], object], Any]] = []
         self._scenario = scenario
         self._clock = clock
         self._setup_clock = _SetupClock(clock)
@@ -53,12 +56,25 @@ class SimulatedPlacement:
         self._controller = controller = scenario.controller
         self._planner = planner = Planner(make_scheme(controller), clock, recorder, self._order)
         planner.deploy({name: each.terms for name, each in scenario.deployed.items()})
-        for node, dispatcher in dispatchers.items():
-            router = dispatcher.stage(Placement).router
-            router.scheme = make_scheme(node)
-            router.on_report = partial(
-                self._send, node, controller, partial(planner.reported, node)
-            )
+        for node in dispatchers:
+            self.attach(node)
+
+    def latency(self, source: str, target: str) -> float:
+        return self._flow(source, target).latency
+
+    def attach(self, node: str) -> None:
+        """A dispatcher has started, and hears what is warm."""
+        router = self._dispatchers[node].stage(Placement).router
+        router.scheme = self._make_scheme(node)
+        reported = partial(self._planner.reported, node)
+        router.on_report = partial(self._send, node, self._controller, reported)
+        for computer, manager in self.managers.items():
+            self._send(computer, node, router.heard, manager.warmth())
+
+    def rerouted(self) -> None:
+        held, self._held = self._held, []
+        for message in held:
+            self._send(*message)
 
     def start(
         self, node: str, runners: Mapping[str, Runner], recorder: Recorder
@@ -93,4 +109,7 @@ class SimulatedPlacement:
             self._send(self._controller, node, self.managers[node].obey, orders)
 
     def _send(self, source: str, target: str, deliver: Callable[[Any], object], data: Any) -> None:
-        self._setup_clock.callLater(self.latency(source, target), deliver, data)
+        if self._network.topology.joins(source, target):
+            self._setup_clock.callLater(self.latency(source, target), deliver, data)
+        else:
+            self._held.append((source, target, deliver, data))

@@ -1,21 +1,26 @@
 """A scenario's dispatchers, computers and clients, joined by a simulated network."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+from edged.calls import Handler, Offer
 from edged.computer.build import virtual_runners
 from edged.computer.core import Computer
 from edged.computer.runner import Runner
 from edged.computer.simulated import Processor
-from edged.dispatcher.core import Dispatcher
+from edged.dispatcher.core import Dispatcher, Limits
 from edged.lab.clients import Clients
 from edged.lab.model import (
     BandwidthChanges,
     ComputerDies,
     ComputerReturns,
+    DispatcherDies,
+    DispatcherReturns,
     Event,
+    LinksChange,
     Scenario,
     SpeedChanges,
 )
@@ -27,18 +32,20 @@ from edged.lab.sim.loop import Loop
 from edged.lab.sim.network import Flow, Network
 from edged.lab.sim.placement import SimulatedPlacement
 from edged.lab.sim.placement_oracle import Future, OracleScheme, PlacementOracle
+from edged.lab.workflows.calls import Driver
 from edged.policies.base import Host, Policy
 from edged.system.clock import Ticker
-from edged.telemetry.recorder import Sink
+from edged.telemetry.recorder import Recorder, Sink
 
 MakePolicy = Callable[["Simulation", str, Host], Policy]  # For the dispatcher on a node.
 
 _MOST_SAMPLES = 2_000_000  # Of links. They are sampled each second, unless that would make more.
+_ANY_BYTES = 2**62  # Recorded workflows hold far more data at once than a daemon admits.
 _BATCH = 30_000  # Values. Fewer make each row slower to insert.
 
 
-class _ComputerRecorder:
-    """A computer's recorder, which writes nothing once the computer has died."""
+class _MortalRecorder:
+    """A daemon's recorder, which writes nothing once the daemon has died."""
 
     def __init__(self, results: Results) -> None:
         self.alive = True
@@ -71,19 +78,14 @@ class Simulation:
         self.make_scheme = partial(OracleScheme, oracle) if oracle else scheme_maker(scenario)
         self._placement: SimulatedPlacement | None = None
         self._results = results
-        self._recorders: dict[str, _ComputerRecorder] = {}
+        self._recorders: dict[tuple[str, str], _MortalRecorder] = {}  # By role and node.
         self._sampled_at = 0.0
         self._known_to = known_to(scenario)
-        self.dispatchers = {
-            node: Dispatcher(
-                node,
-                self.clock,
-                partial(make_policy, self, node),
-                results,
-                scenario.random("policy", node),
-            )
-            for node in scenario.dispatchers
-        }
+        self._offers: dict[str, dict[str, Offer]] = {}  # By computer and lambda.
+        self._make_policy = make_policy
+        self._client_connections: dict[str, list[Connection]] = defaultdict(list)
+        # Those running, as with `computers`.
+        self.dispatchers = {node: self._new_dispatcher(node) for node in scenario.dispatchers}
 
     def run(self) -> None:
         scenario, clock = self.scenario, self.clock
@@ -110,7 +112,15 @@ class Simulation:
 
     def _connect_client(self, node: str) -> Connection:
         dispatcher = self.scenario.dispatcher_of[node]
-        return Connection(self.network, node, dispatcher, self.dispatchers[dispatcher])
+        connection = Connection(self.network, node, dispatcher, self._front(dispatcher))
+        self._client_connections[dispatcher].append(connection)
+        return connection
+
+    def _front(self, node: str) -> Handler:
+        """What takes the calls of a dispatcher's clients."""
+        driven = {name: each for name, each in self.scenario.workflows.items() if each.in_fleet}
+        dispatcher = self.dispatchers[node]
+        return Driver(driven, dispatcher, self.clock.seconds) if driven else dispatcher
 
     def _next_burst(self, flow: Flow, periods: Iterator[tuple[float, float]]) -> None:
         flow.clear()
@@ -142,13 +152,60 @@ class Simulation:
                 processor.set_speed(processor.config.speed * event.factor)
             case BandwidthChanges():
                 self.network.set_bandwidth(event.source, event.target, event.bandwidth)
+            case LinksChange():
+                self.network.set_cut(event.cut)
+                if self._placement:
+                    self._placement.rerouted()
+            case DispatcherDies():
+                self._kill_dispatcher(event.dispatcher)
+            case DispatcherReturns():
+                self._restore_dispatcher(event.dispatcher)
+
+    def _recorder(self, role: str, node: str, death: type[Event]) -> Recorder:
+        if not any(isinstance(e, death) and getattr(e, role) == node for e in self.scenario.events):
+            return self._results
+        recorder = self._recorders[role, node] = _MortalRecorder(self._results)
+        return recorder
+
+    def _new_dispatcher(self, node: str) -> Dispatcher:
+        return Dispatcher(
+            node,
+            self.clock,
+            partial(self._make_policy, self, node),
+            self._recorder("dispatcher", node, DispatcherDies),
+            self.scenario.random("policy", node),
+            Limits(bytes=_ANY_BYTES) if self.scenario.workflows else None,
+        )
+
+    def _kill_dispatcher(self, node: str) -> None:
+        self._recorders["dispatcher", node].alive = False
+        for connection in self._client_connections[node]:
+            connection.lose_peer()
+            self.clock.callLater(connection.back.latency, connection.close)
+        self.dispatchers.pop(node).stop()
+        for connections in self.connections.values():
+            if node in connections:
+                connections.pop(node).close()
+
+    def _restore_dispatcher(self, node: str) -> None:
+        dispatcher = self.dispatchers[node] = self._new_dispatcher(node)
+        for name in self.computers:
+            if node in self._known_to[name]:
+                self._join(name, dispatcher, at_once=True)
+        if self._placement:
+            self._placement.attach(node)
+        front = self._front(node)
+        for connection in self._client_connections[node]:
+            self.clock.callLater(connection.back.latency, self._reopen, connection, node, front)
+
+    def _reopen(self, connection: Connection, node: str, front: Handler) -> None:
+        if node in self.dispatchers:  # It may have died again meanwhile.
+            connection.reopen(front)
 
     def _start_computer(self, node: str, at_once: bool) -> None:
         config = self.scenario.computer_config(node)
         processor = Processor(config.processor, self.clock) if config.processor else None
-        if any(isinstance(e, ComputerDies) and e.computer == node for e in self.scenario.events):
-            self._recorders[node] = _ComputerRecorder(self._results)
-        recorder = self._recorders.get(node) or self._results
+        recorder = self._recorder("computer", node, ComputerDies)
         computer = Computer(node, self.clock, recorder)
         own = virtual_runners(config, processor)
         deployable = replace(config, lambdas=self.scenario.computers[node].deployed)
@@ -156,26 +213,33 @@ class Simulation:
         self.runners[node] = own | kept
         pools = self._placement.start(node, kept, recorder) if self._placement else {}
         meters = [processor.sample] if processor else []
-        computer.install(own | pools, meters, config.queue)
+        queue, written = config.queue, self.scenario.computers[node].table.get("queue", {})
+        if self.scenario.workflows and "bytes" not in written:
+            queue = replace(queue, bytes=_ANY_BYTES)
+        computer.install(own | pools, meters, queue)
         computer.start()
         self.computers[node] = computer
         if processor:
             self.processors[node] = processor
         self._results.sink("events")((self.clock.now, node, "join", ""))
-        connections = self.connections[node] = {}
-        offers = {offer.name: offer for offer in computer.offers}
-        for dispatcher in map(self.dispatchers.__getitem__, self._known_to[node]):
-            connection = Connection(self.network, dispatcher.name, node, computer)
-            connections[dispatcher.name] = connection
-            hops = self.scenario.topology.hops(dispatcher.name, node)
-            arguments = (node, offers, connection, hops)
-            if at_once:
-                dispatcher.endpoints.join(*arguments)
-            else:
-                self.clock.callLater(connection.back.latency, dispatcher.endpoints.join, *arguments)
+        self.connections[node] = {}
+        self._offers[node] = {offer.name: offer for offer in computer.offers}
+        for name in self._known_to[node]:
+            if name in self.dispatchers:
+                self._join(node, self.dispatchers[name], at_once)
+
+    def _join(self, node: str, dispatcher: Dispatcher, at_once: bool) -> None:
+        connection = Connection(self.network, dispatcher.name, node, self.computers[node])
+        self.connections[node][dispatcher.name] = connection
+        hops = self.scenario.topology.hops(dispatcher.name, node)
+        arguments = (node, self._offers[node], connection, hops)
+        if at_once:
+            dispatcher.endpoints.join(*arguments)
+        else:
+            self.clock.callLater(connection.back.latency, dispatcher.endpoints.join, *arguments)
 
     def _kill_computer(self, node: str) -> None:
-        self._recorders[node].alive = False
+        self._recorders["computer", node].alive = False
         for name, connection in self.connections[node].items():
             dispatcher = self.dispatchers[name]
             connection.lose_peer()

@@ -1,0 +1,1 @@
+"""Graphs of tasks: reading them, and running one for each arrival."""
