@@ -14,7 +14,7 @@ from edged.lab.model import RecordedCall, Replay, Scenario, Workload
 from edged.lab.plans import Plan, due_calls, plans, size_drawer, stays
 from edged.lab.replay import recorded_calls
 from edged.lab.task_graph import Progress, Workflow
-from edged.lab.workflows.calls import driver_name, task_request
+from edged.lab.workflows.calls import TaskCall, driver_name, task_request
 from edged.lab.workloads import MAX_FOLLOW_UPS
 from edged.system.clock import Cancellable, Clock
 from edged.telemetry.recorder import Recorder
@@ -220,7 +220,11 @@ class Clients:
         deadline = now + (request.timeout or DEFAULT_TIMEOUT)
         call = _SentCall(self, job, due, request.call_id, request.name, request.size, deadline)
         self._deadlines.add(call)
-        call.ticket = self._handlers[job.node].handle(request, call.answered)
+        handler = self._handlers[job.node]
+        if job.progress is None:
+            call.ticket = handler.handle(request, call.answered)
+        else:
+            call.ticket = TaskCall(handler, request, call.answered)
 
     def _answered(self, call: _SentCall, response: Response) -> None:
         del self._deadlines.pending[call]

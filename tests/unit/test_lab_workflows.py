@@ -63,6 +63,13 @@ class WorkflowTests(LabTestCase):
             failed = column(path, "SELECT code FROM calls WHERE code != 'OK'")
             self.assertEqual(failed, ["DEADLINE_EXCEEDED"])
 
+    def test_a_task_that_is_lost_with_its_computer_is_sent_again(self):
+        for driver in "client", "fleet":
+            workflow = {"tasks": {"a": {"run_time": 3}}, "driver": driver}
+            (host,) = column(self.simulate(flow(workflow)), "SELECT responder FROM calls")
+            path = self.simulate(flow(workflow, events("die", computer=host) | {"duration": 3}))
+            self.assertClose(*column(path, "SELECT delay FROM calls WHERE code = 'OK'"), 5, 0.01)
+
     def test_the_runs_of_a_large_graph_share_no_ids(self):
         tasks = {f"t{number}": {} for number in range(256)}
         path = self.simulate(flow({"tasks": tasks}, {"workloads.main.pause": 0.5}))

@@ -74,6 +74,7 @@ class Connection:
         copy = Request(
             request.name, request.input, request.size, request.call_id, request.timeout, request.dry
         )
+        copy.no_retry = request.no_retry
         copy.client = client_behind(self.number, request.client)
         out.send(request.size, exchange.arrive, copy)
         return exchange

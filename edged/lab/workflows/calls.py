@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from edged.calls import OK, Chain, Handler, Reply, Request, Response
+from edged.calls import OK, Chain, Code, Handler, Reply, Request, Response
 from edged.computer import cost
 from edged.lab.task_graph import SPEED, Progress, Workflow
 from edged.system.clock import Cancellable
+
+_MOST_TRIES = 3
 
 
 def task_request(workflow: Workflow, index: int, run_id: int, payloads: bool = False) -> Request:
@@ -17,7 +19,37 @@ def task_request(workflow: Workflow, index: int, run_id: int, payloads: bool = F
     payload = cost.statement(operations, task.output)
     if payloads:
         payload = payload.ljust(task.size, b"\0")
-    return Request(task.lambda_name, payload, task.size, run_id + 1 + index)
+    # Or the dispatcher would take a long task among short ones for a stall, and start it anew.
+    return Request(task.lambda_name, payload, task.size, run_id + 1 + index, no_retry=True)
+
+
+class TaskCall:
+    """Sends a task, and again if it is lost, since the dispatcher is told not to."""
+
+    def __init__(self, handler: Handler, request: Request, reply: Reply) -> None:
+        self._handler = handler
+        self._request = request
+        self._reply = reply
+        self._tries = 0
+        self._ticket: Cancellable | None = None
+        self._send()
+
+    def cancel(self) -> None:
+        self._tries = _MOST_TRIES
+        if self._ticket is not None:
+            self._ticket.cancel()
+
+    def _send(self) -> None:
+        self._tries += 1
+        if ticket := self._handler.handle(self._request, self._answered):
+            self._ticket = ticket
+
+    def _answered(self, response: Response) -> None:
+        self._ticket = None
+        if response.code is Code.UNAVAILABLE and self._tries < _MOST_TRIES:
+            self._send()
+        else:
+            self._reply(response)
 
 
 def driver_name(workload: str) -> str:
@@ -61,7 +93,7 @@ class _Run:
             request = task_request(self._progress.workflow, index, parent.call_id)
             request.timeout = max(1e-6, self._deadline - self._driver.seconds())
             request.client, request.chain = parent.client, Chain(parent.call_id, (parent.name,))
-            self._driver.dispatcher.handle(request, partial(self._answered, index))
+            TaskCall(self._driver.dispatcher, request, partial(self._answered, index))
 
     def _answered(self, index: int, response: Response) -> None:
         if self._progress.failed:
