@@ -185,6 +185,8 @@ class Computer:
             self.bytes_present += request.size
             self._backlog += job.expected
             stats.present += 1
+            if request.inflow is not None:
+                stats.inflows += 1
             self._called.add(stats)
             self._deadlines.pending[job] = None
             if parked := stats.queue.parked:
@@ -254,9 +256,7 @@ class Computer:
         job.stats.present -= 1
         response.processing_time = now - job.arrival
         if job.started:
-            if request.inflow is not None:  # Its client has set its length.
-                job.stats.streams = True
-            elif response.code is OK:
+            if response.code is OK and request.inflow is None:  # Else its client set its length.
                 job.stats.learn(response, now, job.cold_start)
                 job.stats.streams = first_byte is not None and response.length is None
             self._record(
@@ -330,6 +330,8 @@ class Computer:
 
     def _release(self, job: _Job) -> None:
         self.present -= 1
+        if job.request.inflow is not None:
+            job.stats.inflows -= 1
         self.bytes_present -= job.request.size
         backlog = self._backlog - job.expected
         self._backlog = backlog if self.present and backlog > 0.0 else 0.0

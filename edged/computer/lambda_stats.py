@@ -19,6 +19,7 @@ class LambdaStats:
         self.streams = False  # Whether its latest success was a stream.
         self.follow()
         self.present = 0
+        self.inflows = 0  # Of those, WebSockets and uploads. No call waits for one to end.
         self.room = 0.0  # As in `Response`.
         self.service_time = 0.0  # With a core to itself, and smoothed; 0 until a call has run.
         self._samples = 0
@@ -55,7 +56,7 @@ class LambdaStats:
 
     def expected_wait(self, passed: int = 0) -> float:
         """For a new call that goes before so many of those that wait."""
-        return self.time_for(max(0.0, self.present - passed + 1 - self.cores))
+        return self.time_for(max(0.0, self.present - self.inflows - passed + 1 - self.cores))
 
     def time_for(self, calls: float) -> float:
         return calls * max(self._pace, self.service_time / self.cores)
@@ -82,13 +83,13 @@ class LambdaStats:
         self.service_time += weight * (response.service_time / sharing - self.service_time)
         if self._saturated_since is not None and not cold_start:
             self._pace += _SMOOTHING * (now - self._saturated_since - self._pace)
-        self._saturated_since = now if self.present >= self.cores else None
+        self._saturated_since = now if self.present - self.inflows >= self.cores else None
         response.peers, response.served = self.present, self._samples
         if self.room:
             response.room = round(self.room)
 
     def dequeue(self, job: Job) -> None:
         self.present -= 1
-        if self.present < self.cores:
+        if self.present - self.inflows < self.cores:
             self._saturated_since = None
         self.queue.dequeue(job)

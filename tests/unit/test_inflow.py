@@ -2,11 +2,16 @@
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
 from websockets.frames import Frame, Opcode
 
+from edged.calls import OK, Offer, Request, Response
 from edged.calls.inflow import MAX_WINDOW, Inflow
 from edged.calls.websocket import GOING_AWAY, ServerFrames
+from edged.computer.core import Computer
+from edged.computer.runner import Runner
+from edged.telemetry.recorder import NullRecorder
 
 quick = settings(max_examples=60, derandomize=True, deadline=None)
 SIZES = st.lists(st.sampled_from([0, 1, 125, 126, 65_535, 65_536]), max_size=4)
@@ -61,3 +66,24 @@ class Flow(SynchronousTestCase):
         inflow.read(got.append)
         inflow.took()
         self.assertEqual(got, [])
+
+
+class Admission(SynchronousTestCase):
+    def test_open_websockets_are_not_taken_for_a_queue(self):
+        class Server(Runner):
+            offer, large_inputs = Offer("f", cores=1, workers=4096, http=True), "stream"
+
+            def submit(self, job):
+                job.started = True
+                if job.request.inflow is None:
+                    job.finish(Response(OK, service_time=0.5))
+
+        computer, answers = Computer("c", clock := Clock(), NullRecorder()), []
+        computer.put("f", Server())
+        for _ in range(300):
+            socket = Request("f", b"", 0, inflow=Inflow(None, float, print, is_websocket=True))
+            for request in (Request("f", b"", 0), socket):
+                computer.handle(request, answers.append)
+            clock.advance(0.05)
+        self.assertEqual([answer.code for answer in answers], [OK] * 300)
+        self.assertEqual(computer.present, 300)

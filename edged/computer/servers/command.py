@@ -98,7 +98,9 @@ class CommandServer(UrlServer):
             self._port.running[jobs[0].request.call_id] = jobs[0]
         super().run(jobs, now)
 
-    def _done(self, job: Job, began: float, entry: tuple[float, int], response: Response) -> None:
+    def _done(
+        self, job: Job, began: float, entry: tuple[float, int] | None, response: Response
+    ) -> None:
         if self._port is not None:
             self._port.leave(job)
         super()._done(job, began, entry, response)

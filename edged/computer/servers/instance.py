@@ -41,7 +41,8 @@ class UrlServer(Instance):
 
     def run(self, jobs: list[Job], now: float) -> None:
         (job,) = jobs
-        done = partial(self._done, job, now, self._capacity.enter(now))
+        entry = None if job.request.inflow else self._capacity.enter(now)
+        done = partial(self._done, job, now, entry)
         job.work = self._send(self._client, job.request, done)
 
     def wind_down(self) -> None:
@@ -54,12 +55,15 @@ class UrlServer(Instance):
         self._client.stop()
         self.pool.exited(self)
 
-    def _done(self, job: Job, began: float, entry: tuple[float, int], response: Response) -> None:
+    def _done(
+        self, job: Job, began: float, entry: tuple[float, int] | None, response: Response
+    ) -> None:
         now = self._client.seconds()
         response.size = len(response.output)
         self.has_worked |= response.code is OK
-        if response.code is OK and job.request.inflow is None:
-            self._capacity.learn(entry, began, now, response.service_time or now - began)
-        self._capacity.leave(now)
+        if entry is not None:
+            if response.code is OK:
+                self._capacity.learn(entry, began, now, response.service_time or now - began)
+            self._capacity.leave(now)
         self.pool.answered(self, job, response, now)
         self.pool.freed(self)
