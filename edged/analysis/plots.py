@@ -22,6 +22,7 @@ from edged.analysis.figures import (
     save_all,
     styled,
 )
+from edged.analysis.movement_plots import delay_around_handovers, movement_map
 from edged.analysis.report import NO_NAME
 from edged.analysis.summary import Summary
 from edged.analysis.topology import topology
@@ -228,4 +229,6 @@ PLOTS = {
     "warm": Kind(warm_over_time, "What was warm where over time, and the memory held"),
     "estimates": Kind(estimate_against_measurement, "Estimated against measured times"),
     "topology": Kind(topology, "The network, with the load of its computers and links"),
+    "map": Kind(movement_map, "The sites, and the clients' paths coloured by delay"),
+    "handovers": Kind(delay_around_handovers, "The delay of OK calls around handovers"),
 }

@@ -45,6 +45,8 @@ def facts(summary: Summary) -> list[str]:
     for title, counts in ("Failed", summary.failures), ("Events", summary.events):
         if counts:
             lines.append(f"{title}: {', '.join(f'{n:,} {name}' for name, n in counts.items())}")
+    if summary.movement:
+        lines.append(summary.movement.fact())
     if summary.traffic:
         lines.append(f"Network throughput: {_mega(summary.network_throughput)} Mb/s over all links")
     return [line for line in lines if line] + summary.notes
@@ -175,6 +177,7 @@ def as_json(summary: Summary) -> str:
             "dispatchers": _dispatchers(summary),
             "events": summary.events,
             **({"deployed": summary.warmth.figures()} if summary.warmth else {}),
+            **({"mobility": summary.movement.figures()} if summary.movement else {}),
             "network_throughput": summary.network_throughput,
             "links": [dataclasses.asdict(link) for link in summary.links],
             "metrics": summary.metrics,

@@ -12,6 +12,7 @@ from edged.analysis.columns import Array
 from edged.analysis.delays import Answers, Delays
 from edged.analysis.estimates import Errors, Estimates
 from edged.analysis.loads import Load, read_loads, read_traffic
+from edged.analysis.movement import Movement, read_movement
 from edged.analysis.records import GROUPINGS, Paths, Records, open_records
 from edged.analysis.timeline import Timeline
 from edged.analysis.warmth import Warmth, read_warmth
@@ -60,7 +61,7 @@ class Summary:
     dispatcher_loads: dict[str, Load]
     events: dict[str, int]
     warmth: Warmth | None  # If deployed lambdas ran.
-    # The rest but the last two comes from the lab alone.
+    # The rest but `estimates` and `timeline` comes from the lab alone.
     run: dict[str, str]  # What all the runs agree on: scenario, seed, backend, ...
     warnings: list[str]
     notes: list[str]  # On how its files were read.
@@ -71,6 +72,7 @@ class Summary:
     metrics: dict[str, float]
     estimates: dict[str, tuple[Array, Array]] = field(repr=False, compare=False)
     timeline: Timeline = field(repr=False, compare=False)
+    movement: Movement | None = field(default=None, repr=False, compare=False)
 
     @property
     def load(self) -> float:
@@ -160,6 +162,7 @@ def summarise(
             metrics=_metrics(records),
             estimates=estimates.sample,
             timeline=answers.timeline,
+            movement=read_movement(records, workload),
         )
 
 

@@ -1,4 +1,4 @@
-"""Parses quantities with units into seconds, bytes, bits a second and kilometres.
+"""Parses quantities with units into seconds, bytes, bits a second, lengths and speeds.
 
 Each parser takes a number, which is in that base unit, or text such as "100 us" or "1,5 GB".
 """
@@ -43,6 +43,8 @@ _BITS_A_SECOND = {
     for per in ("/s", "ps", "/sec")
 } | {f"{prefix}bit": factor for prefix, factor in _PREFIXES.items()}
 _KILOMETRES = {"m": 1e-3, "km": 1.0, "mi": 1.609344, "miles": 1.609344}
+_METRES = {unit: 1000 * factor for unit, factor in _KILOMETRES.items()}
+_METRES_A_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704}
 
 
 def duration(value: object) -> float:
@@ -74,6 +76,15 @@ def rate(value: object) -> float:
 def length(value: object) -> float:
     """Kilometres."""
     return _quantity(value, _KILOMETRES, "a length, such as 800 m, 120 km or 75 mi")
+
+
+def metres(value: object) -> float:
+    return _quantity(value, _METRES, "a distance, such as 20 m or 1.5 km")
+
+
+def speed(value: object) -> float:
+    """Metres a second."""
+    return _quantity(value, _METRES_A_SECOND, "a speed, such as 1.4 m/s, 50 km/h or 30 mph")
 
 
 def _quantity(value: object, units: Mapping[str, float], expected: str) -> float:

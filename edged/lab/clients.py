@@ -10,6 +10,7 @@ from edged.calls.deadlines import Deadlines
 from edged.computer import cost
 from edged.errors import EdgedError
 from edged.lab import inputs
+from edged.lab.handovers import moving_clients
 from edged.lab.model import RecordedCall, Replay, Scenario, Workload
 from edged.lab.plans import Plan, due_calls, plans, size_drawer, stays
 from edged.lab.replay import recorded_calls
@@ -85,6 +86,9 @@ class Clients:
         self._clock = clock
         self._seconds = clock.seconds
         self._handlers = {node: connect(node) for node in scenario.dispatcher_of}
+        self._handlers |= moving_clients(
+            scenario, clock, lambda: self._seconds() - self._epoch, self._handlers, recorder
+        )
         self._record = recorder.sink("calls")
         self._payloads = payloads
         self._deadlines: Deadlines[_SentCall] = Deadlines(clock)

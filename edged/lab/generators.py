@@ -1,4 +1,4 @@
-"""Builds a scenario's nodes and links from a list, a generator or a graph file."""
+"""Builds a scenario's nodes and links from a list, a generator, or a file of a graph or sites."""
 
 import itertools
 import re
@@ -12,6 +12,7 @@ from edged.files.settings import Section, as_text, suggestion
 from edged.lab.graphs import reading
 from edged.lab.graphs.measures import LEAST_BANDWIDTH
 from edged.lab.graphs.names import Aliases, without_aliases
+from edged.lab.mobility import sites
 from edged.lab.topology import ROUTINGS, Link, Topology
 
 MAX_NODES = 10_000
@@ -29,6 +30,7 @@ _OWN_KEYS = {
     "tree": ("depth", "fanout"),
     "fat-tree": ("pods", "edges_per_pod"),
     "graph": reading.KEYS,
+    "sites": sites.KEYS,
 }
 
 
@@ -135,7 +137,10 @@ def _generate(top: Section, draft: _Draft) -> list[str]:
     fat = kind == "fat-tree"
     shape = _shape(top, "link", _FAT_TREE_CORE if fat else DEFAULT_LINK)
     if kind == "graph":
-        graph = draft.graph = reading.read_topology(section, shape, list(top.section("link")))
+        draft.graph = reading.read_topology(section, shape, list(top.section("link")))
+    elif kind == "sites":
+        draft.graph = sites.read_sites(section, *shape)
+    if graph := draft.graph:
         edges = list(graph.places)
         draft.nodes, draft.aliases = dict.fromkeys(edges), dict(graph.aliases)
         for link in graph.links:
@@ -152,9 +157,7 @@ def _generate(top: Section, draft: _Draft) -> list[str]:
     )
     access = _shape(section, "access", _FAT_TREE_ACCESS if fat else _ACCESS)
     for number, edge in enumerate(edges, start=1):
-        for client in _numbered(
-            f"client-{edge}-" if kind == "graph" else f"client{number}-", clients
-        ):
+        for client in _numbered(f"client-{edge}-" if graph else f"client{number}-", clients):
             draft.join(edge, client, access)
     for alias, nodes in list(draft.aliases.items()):
         for number in range(1, clients + 1):

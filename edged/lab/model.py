@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from edged.computer.config import ComputerConfig, LambdaConfig
+from edged.lab.mobility.paths import Mobility
 from edged.lab.task_graph import Workflow
 from edged.lab.topology import Link, Topology
 from edged.lab.traces.base import Trace, TraceSummary
@@ -74,6 +75,8 @@ class Workload:
     sessions: Sessions | None = None
     then: FollowUp | None = None
     workflow: Workflow | None = None  # In place of `sizes`.
+    # Saved campaigns hold a digest of the repr, which must stay as it is.
+    mobility: Mobility | None = field(default=None, repr=False)
 
 
 # When it is due, its client, node, lambda and size, and its operations if they were recorded.

@@ -19,7 +19,7 @@ class Plan:
 
     name: str
     workload: Workload
-    node: str | None  # None if it roams.
+    node: str | None  # None if it roams. One with mobility has a handler under its own name.
     start: float
     stop: float
 
@@ -33,6 +33,11 @@ def plans(scenario: Scenario, workload: Workload) -> Iterator[Plan]:
             periods = _sessions(workload.sessions, node, random, start, stop)
             for number, (begin, end) in enumerate(periods, start=1):
                 yield Plan(f"{workload.name}/{node}/{number}", workload, node, begin, end)
+    elif workload.mobility:
+        for key, (begin, end) in workload.mobility.periods.items():
+            if begin < min(end, stop):
+                name = f"{workload.name}/{key}"
+                yield Plan(name, workload, name, begin, min(end, stop))
     elif workload.roam is not None:
         for number in numbers:
             yield Plan(f"{workload.name}/{number}", workload, None, start, stop)

@@ -48,6 +48,8 @@ def _capacities(scenario: Scenario) -> dict[str, float]:
 def _demand(workload: Workload) -> tuple[str, float, float]:
     """Its lambda, its rough rate and its mean size."""
     clients = workload.clients * (len(workload.nodes) if workload.roam is None else 1)
+    if workload.mobility:
+        clients = len(workload.mobility.periods)
     rate, sizes = clients / (workload.interval or 1.0), workload.sizes
     if workload.bursts:
         rate *= workload.bursts.on / (workload.bursts.on + workload.bursts.off)

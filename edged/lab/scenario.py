@@ -14,6 +14,7 @@ from edged.files.text import StrPath
 from edged.lab import deployed, replay
 from edged.lab.events import parse_background, parse_events
 from edged.lab.generators import node_name, parse_topology
+from edged.lab.mobility.settings import check_length
 from edged.lab.model import ComputerSettings, DeployedLambda, Replay, Scenario, Workload
 from edged.lab.overrides import merged, overridden
 from edged.lab.policy import ORACLE
@@ -73,6 +74,8 @@ def parse_scenario(top: Section, overrides: Mapping[str, Any] | None = None) -> 
         raise top.error(f"it leaves nothing of a duration of {duration:g} s", "warm_up")
     workloads = tuple(_workloads(top.section("workloads"), written, computers, duration))
     remarks = [replay.remarks(each) for each in workloads if isinstance(each, Replay)]
+    moves = [each.mobility for each in workloads if isinstance(each, Workload) and each.mobility]
+    remarks += [(mobility.note, "") for mobility in moves if mobility.note]
     if sum(workload.tagged for workload in workloads) > 1:
         raise top.error("only one may be tagged; each has figures of its own anyway", "workloads")
     policy = top.text("policy", DEFAULT_POLICY)
@@ -181,7 +184,7 @@ def _written_workloads(tables: Section, topology: Topology) -> Iterator[Workload
     for name in tables:
         section = tables.section(name)
         Section({name: name}, tables.file, tables.path).get(name, node_name)
-        yield parse_workload(name, section, topology.nodes)
+        yield parse_workload(name, section, topology)
 
 
 def _duration(top: Section, workloads: list[Workload | Replay]) -> float:
@@ -220,6 +223,8 @@ def _workloads(
             check_lambdas(workload.workflow, section, computers)
         if workload.then and not workload.then.sizes and not takes_pictures[workload.lambda_name]:
             raise section.error(f"give a size: {workload.lambda_name!r} finds no faces", "then")
+        if workload.mobility:
+            check_length(section, workload.mobility, duration)
         if workload.sessions:
             span = duration + workload.sessions.length[1]
             expected = span * sum(workload.sessions.rates.values())

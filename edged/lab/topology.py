@@ -27,11 +27,12 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Place:
-    """What a graph file says of a node."""
+    """What a file of a graph or of sites says of a node."""
 
     label: str | None = None
     longitude: float | None = None
     latitude: float | None = None
+    metres: tuple[float, float] | None = None  # Its x and y, in place of degrees.
 
 
 class _Tree(NamedTuple):

@@ -1,7 +1,6 @@
 """Parses a scenario's workloads."""
 
 import math
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +10,10 @@ from edged.files import units
 from edged.files.settings import Section, as_number, within
 from edged.lab import replay
 from edged.lab.events import SHORTEST_PERIOD
+from edged.lab.mobility.settings import parse_mobility
 from edged.lab.model import Bursts, FollowUp, Replay, Sessions, Sizes, Workload
 from edged.lab.selection import keys_by_node, select
+from edged.lab.topology import Topology
 from edged.lab.workflows.parsing import parse_workflow, usual_timeout
 
 MAX_CLIENTS = 100_000
@@ -24,17 +25,21 @@ _SIZE_KEYS = ("size", "weights", "pictures", "size_per")
 _KEYS = (
     *("nodes", "clients", "lambda", "arrivals", "rate", "interval", "pause", *_SIZE_KEYS),
     *("start", "stop", "timeout", "tagged", "roam", "bursts", "sessions", "then", "workflow"),
+    "mobility",
 )
 _REPLAY_KEYS = ("nodes", "lambda", "size", "arrivals", "start", "timeout", "tagged")
 
 
-def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> Workload | Replay:
+def parse_workload(name: str, section: Section, topology: Topology) -> Workload | Replay:
     if "replay" in section:
         section.allow(*replay.KEYS, *_REPLAY_KEYS)
     else:
         section.allow(*_KEYS, "replay")
-    nodes = select(section, "nodes", all_nodes)
-    start = section.duration("start", 0.0)
+    start, mobility = section.duration("start", 0.0), None
+    if "mobility" in section:
+        mobility = parse_mobility(section, topology, start, MAX_CLIENTS)
+    nodes = mobility.nodes if mobility else select(section, "nodes", topology.nodes)
+    most_clients = MAX_CLIENTS if mobility else MAX_CLIENTS // len(nodes)
     timeout = section.duration("timeout", 0.0, minimum=1e-3, maximum=86400)
     tagged = section.boolean("tagged", False)
     if "replay" in section:
@@ -60,11 +65,12 @@ def parse_workload(name: str, section: Section, all_nodes: Collection[str]) -> W
         arrivals=arrivals,
         interval=_interval(section, arrivals),
         sizes=sizes,
-        clients=section.integer("clients", 1, minimum=0, maximum=MAX_CLIENTS // len(nodes)),
+        clients=section.integer("clients", 1, minimum=0, maximum=most_clients),
         start=start,
         stop=section.duration("stop", math.inf, minimum=start),
         timeout=timeout,
         tagged=tagged,
+        mobility=mobility,
         roam=_roam(section, arrivals),
         bursts=_bursts(section.section("bursts")) if "bursts" in section else None,
         sessions=_sessions(section.section("sessions"), nodes) if "sessions" in section else None,

@@ -29,6 +29,10 @@ MIGRATIONS: dict[int, Sequence[str]] = {
         "ALTER TABLE dispatches ADD COLUMN key_name TEXT",
         "ALTER TABLE dispatches ADD COLUMN parent_id INTEGER",
         "ALTER TABLE executions ADD COLUMN parent_id INTEGER",
+        "CREATE TABLE handovers (time FLOAT, client TEXT, source TEXT, target TEXT)",
+        "CREATE TABLE handover_calls (time FLOAT, call_id INTEGER, client TEXT, outcome TEXT)",
+        "CREATE TABLE sites (node TEXT, x FLOAT, y FLOAT)",
+        "CREATE TABLE positions (time FLOAT, client TEXT, x FLOAT, y FLOAT)",
     ),
 }
 

@@ -113,3 +113,30 @@ CREATE TABLE places (
     longitude FLOAT,
     latitude FLOAT
 );
+
+CREATE TABLE handovers (
+    time FLOAT,
+    client TEXT,
+    source TEXT,
+    target TEXT
+);
+
+CREATE TABLE handover_calls (
+    time FLOAT,
+    call_id INTEGER,
+    client TEXT,
+    outcome TEXT
+);
+
+CREATE TABLE sites (
+    node TEXT,
+    x FLOAT,
+    y FLOAT
+);
+
+CREATE TABLE positions (
+    time FLOAT,
+    client TEXT,
+    x FLOAT,
+    y FLOAT
+);

@@ -97,3 +97,9 @@ link_throughput = _table(
 )
 metrics = _table("metrics", name=Text, value=Float)
 places = _table("places", node=Text, label=Text, longitude=Float, latitude=Float)
+handovers = _table("handovers", time=Float, client=Text, source=Text, target=Text)
+# What a handover did to a call: it was "drained", "resent" or "delayed".
+handover_calls = _table("handover_calls", time=Float, call_id=Integer, client=Text, outcome=Text)
+# Both in metres, on one plane.
+sites = _table("sites", node=Text, x=Float, y=Float)
+positions = _table("positions", time=Float, client=Text, x=Float, y=Float)

@@ -105,7 +105,7 @@ class ComputerTests(LabTestCase):
 class FileTests(LabTestCase):
     def test_every_shipped_scenario_loads_and_pickles(self):
         self.assertIn("two-computers", shipped("scenario"))
-        for name in shipped("scenario").keys() - {"azure-day"}:  # Its trace is not shipped.
+        for name in shipped("scenario").keys() - {"azure-day", "moving-clients"}:  # Need files.
             scenario = load_scenario(name)
             self.assertEqual(pickle.loads(pickle.dumps(scenario)).workloads, scenario.workloads)
 

@@ -40,6 +40,11 @@ def sim(plan: Plan) -> None:
     subprocess.run([sys.executable, "-m", "tools.bench.sim"], check=True)
 
 
+def mobility(plan: Plan) -> None:
+    """Time and memory of an hour of 1,000 moving clients in virtual time."""
+    subprocess.run([sys.executable, "-m", "tools.bench.mobility"], check=True)
+
+
 _ALL: list[Callable[[Plan], None]] = [
     *(forwarding.cost, forwarding.rate, forwarding.size, forwarding.processes, release.release),
     *(functions.functions, embeddings.embeddings, streams.streams),
@@ -51,7 +56,7 @@ _ALL: list[Callable[[Plan], None]] = [
     *(page.page_paint, page.page_cost),
     *(hedging.hedging, hub.outbound, hub.large_hub),
     *(scale.scale_deploys, scale.scale_records),
-    *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, report),
+    *(tail.tail, policies.policies_simulated, policies.policies_opencv, sim, mobility, report),
 ]
 BENCHMARKS = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in _ALL}
 

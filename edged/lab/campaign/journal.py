@@ -14,6 +14,7 @@ from edged.files.output import folder_for
 from edged.lab.campaign.design import Campaign, Run
 from edged.lab.campaign.outcomes import write_whole
 from edged.lab.campaign.work import RunOutput
+from edged.lab.model import Workload
 
 _NOT_JOURNALED = ("number", "database")
 _OUTPUTS = ("results.csv", "users.csv", "campaign.json")
@@ -26,6 +27,7 @@ def fingerprint(campaign: Campaign, run: Run) -> str:
         scenario.topology.links,
         [computer.table for computer in scenario.computers.values()],
         scenario.workloads,
+        *(w.mobility.digest for w in scenario.workloads if isinstance(w, Workload) and w.mobility),
     )
     how = (__version__, campaign.backend, campaign.experiment.__qualname__)
     text = repr((how, scenario.text, from_other_files))

@@ -33,8 +33,8 @@ def labels_of(graph: Graph) -> dict[Any, str]:
 def name_nodes(file: Path, graph: Graph, by: str | None) -> tuple[dict[Any, str], Aliases]:
     """`by` is "id" or "label". Without it, only GML uses its labels, if they all differ."""
     labels = labels_of(graph)
-    by_id = {node: _plain(str(node)) for node in graph}
-    plain = {node: _plain(label) for node, label in labels.items()}
+    by_id = {node: plain_name(str(node)) for node in graph}
+    plain = {node: plain_name(label) for node, label in labels.items()}
     uses = Counter(plain.values())
     by_label = by_id | {
         node: name if uses[name] == 1 else f"{name[:36]}_{by_id[node][:11]}"
@@ -54,7 +54,7 @@ def name_nodes(file: Path, graph: Graph, by: str | None) -> tuple[dict[Any, str]
     return names, aliases
 
 
-def _plain(text: str) -> str:
+def plain_name(text: str) -> str:
     composed = unicodedata.normalize("NFC", text.strip())
     return re.sub(r"[^\w.-]+", "_", composed)[:48].lstrip(".-") or "_"
 
@@ -73,7 +73,7 @@ def without_aliases(top: Section, nodes: Collection[str], aliases: Aliases) -> S
             matches = (alias for alias in aliases if fnmatchcase(alias, text.replace(" ", "_")))
             found = [node for alias in matches for node in aliases[alias] if node in nodes]
             return list(dict.fromkeys(found)) or [text]
-        found = [node for node in aliases.get(_plain(text), []) if node in nodes]
+        found = [node for node in aliases.get(plain_name(text), []) if node in nodes]
         if len(found) > 1:
             raise top.error(f"{text!r} is the label of {', '.join(found[:8])}; name one of them")
         return found or [text]

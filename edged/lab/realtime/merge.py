@@ -19,7 +19,9 @@ _FROM_DAEMONS = {
     "warmth": (f"max(0.0, {_SINCE_EPOCH})", f"{_SINCE_EPOCH} <= :length"),
     "events": (f"max(0.0, {_SINCE_EPOCH})", f"{_SINCE_EPOCH} <= :length"),
 }
-_FROM_CLIENTS = {"calls": ("time", "1"), "link_throughput": ("time", "1")}
+_FROM_CLIENTS = dict.fromkeys(
+    ("calls", "link_throughput", "handovers", "handover_calls", "positions", "sites"), ("time", "1")
+)
 
 
 def merge(scratch: Path, finished: Finished, results: Results) -> None:

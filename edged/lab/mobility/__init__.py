@@ -1,0 +1,1 @@
+"""Sites on a map, and clients that move among them."""
