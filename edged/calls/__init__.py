@@ -18,6 +18,7 @@ from edged.system.clock import Cancellable
 
 DEFAULT_TIMEOUT = 30.0
 MAX_DEPTH = 8  # Of nested calls, below a client's.
+MAX_MODELS = 32  # Names of one lambda.
 MAX_OUTPUT = 16 * 2**20 - 8192  # Of a real lambda. With the rest, it fits a default frame.
 
 Buffer = bytes | memoryview
@@ -106,6 +107,7 @@ class Request:
     inflow: Inflow | None = None  # In place of `input`. Such a call is sent to one computer only.
     file: Path | None = None  # Likewise, once a computer has saved it.
     chain: Chain | None = None  # If a lambda made the call.
+    affinity: int = 0  # Calls with the same, unless it is 0, prefer one computer and instance.
 
     @property
     def depth(self) -> int:
@@ -168,6 +170,7 @@ class Offer:
     footprint: int = 0  # Of a deployed lambda, as declared or as measured before it was offered.
     start_up: float = 0.0  # Likewise.
     hedge: bool = False  # Whether a late call may also be sent to a second computer.
+    models: tuple[str, ...] = ()  # The names under which /v1 finds it.
 
 
 @dataclass(frozen=True, slots=True)

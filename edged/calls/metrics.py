@@ -7,6 +7,7 @@ from typing import Any
 
 from edged.calls import Code
 from edged.calls.traffic import Traffic
+from edged.calls.usage import Usage
 
 MAX_LABELS = 128  # Lambdas, and computers, that get figures of their own.
 OTHERS = "(others)"
@@ -21,6 +22,8 @@ class CallMetrics:
         self.traffic: Traffic | None = None  # In a dispatcher, once a controller asks for it.
         self._durations: dict[str, list[float]] = {}  # A count for each bucket, then the total.
         self._errors: dict[str, Counter[str]] = {}
+        self._tokens: dict[str, Counter[str]] = {}
+        self._first_tokens: dict[str, list[float]] = {}  # As `_durations`.
 
     @property
     def successes(self) -> int:
@@ -30,6 +33,20 @@ class CallMetrics:
         histogram = self._durations.get(name) or self._durations[self._label(name)]
         histogram[bisect_left(BUCKETS, seconds)] += 1
         histogram[-1] += seconds
+
+    def used(self, name: str, usage: Usage, delay: float) -> None:
+        """A model's call has succeeded."""
+        label, (taken, made, first) = self._label(name), usage
+        counts = Counter({"input": taken or 0, "output": made or 0})
+        if first is not None:
+            histogram = self._first_tokens.setdefault(label, [0] * (len(BUCKETS) + 2))
+            histogram[bisect_left(BUCKETS, first)] += 1
+            histogram[-1] += first
+            if made and made > 1 and delay > first:
+                counts.update(streamed=made - 1, microseconds=round((delay - first) * 1e6))
+        self._tokens.setdefault(label, Counter()).update(counts)
+        if self.traffic is not None:
+            self.traffic.used(name, +counts, first)
 
     def failed(self, name: str | None, code: Code) -> None:
         """Give no name unless the lambda is known, so that a made-up one never becomes a label."""
@@ -42,7 +59,8 @@ class CallMetrics:
     def counters(self) -> dict[str, Any]:
         """A daemon's status has these. Each figure only grows."""
         calls = {"OK": self.successes} | {code.name: n for code, n in self.failures.items()}
-        return {"calls": calls, "durations": self._durations, "errors": self._errors}
+        models = {"tokens": self._tokens, "first_tokens": self._first_tokens}
+        return {"calls": calls, "durations": self._durations, "errors": self._errors, **models}
 
     def _label(self, name: str) -> str:
         if name not in self._durations and len(self._durations) >= MAX_LABELS:

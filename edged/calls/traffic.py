@@ -16,8 +16,10 @@ UNKNOWN = "(unknown)"  # Stands for every name that no computer offers.
 # One lambda's calls. "delays" counts successes by bucket, and "errors" failures by code. The rest
 # is by computer: "calls" counts successes, and "cold" those that waited for a start. Of the others,
 # "measured" sums the microseconds, "predicted" the policy's estimates, of which "estimates" has the
-# number.
+# number. A model also has "first_tokens", by bucket, and "tokens": its "input" and "output", and
+# how many were "streamed" after a first one in how many "microseconds".
 Tally = dict[str, dict[str, int]]
+_BY_BUCKET = ("delays", "first_tokens")
 _BY_COMPUTER = ("calls", "cold", "measured", "estimates", "predicted")
 
 
@@ -30,6 +32,7 @@ class Traffic:
         )
         self._sums: defaultdict[tuple[str, str], list[Any]] = defaultdict(lambda: [0] * 5)
         self._errors: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._usage: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
 
     def succeeded(
         self, name: str, computer: str, delay: float, cold_start: float, predicted: float
@@ -45,6 +48,12 @@ class Traffic:
             sums[3] += 1
             sums[4] += predicted
 
+    def used(self, name: str, tokens: Counter[str], first_token: float | None) -> None:
+        self._usage[name, "tokens"].update(tokens)
+        if first_token is not None:
+            bucket = int((math.log(first_token + _LEAST) + _OFFSET) * _PER_E)
+            self._usage[name, "first_tokens"][str(bucket)] += 1
+
     def failed(self, name: str | None, code: str) -> None:
         self._errors[name or UNKNOWN][code] += 1
 
@@ -54,6 +63,8 @@ class Traffic:
             tallies[name]["delays"] = {str(bucket): count for bucket, count in delays.items()}
         for name, errors in self._errors.items():
             tallies[name]["errors"] = errors
+        for (name, group), counts in self._usage.items():
+            tallies[name][group] = counts
         for (name, computer), (calls, cold, measured, estimates, predicted) in self._sums.items():
             values = calls, cold, round(measured * 1e6), estimates, round(predicted * 1e6)
             for group, value in zip(_BY_COMPUTER, values, strict=True):
@@ -66,9 +77,10 @@ def is_sound(tallies: Any) -> bool:
     """Of what a peer has sent, since the history would keep a bad one for a day."""
     try:
         groups = [counts for tally in tallies.values() for counts in tally.values()]
+        buckets = [b for each in tallies.values() for g in _BY_BUCKET for b in each.get(g, ())]
         return all(
             type(value) is int and 0 < value < 2**63 for each in groups for value in each.values()
-        ) and all(0 <= int(b) < 2000 for each in tallies.values() for b in each.get("delays", ()))
+        ) and all(0 <= int(b) < 2000 for b in buckets)
     except (AttributeError, ValueError):
         return False
 
@@ -87,9 +99,9 @@ def count(tally: Tally, group: str) -> int:
     return sum(tally.get(group, {}).values())
 
 
-def percentiles(tally: Tally, *percents: float) -> list[float | None]:
+def percentiles(tally: Tally, *percents: float, group: str = "delays") -> list[float | None]:
     """In seconds, of the calls that succeeded. It interpolates as `edged report` does."""
-    buckets = sorted((int(bucket), calls) for bucket, calls in tally.get("delays", {}).items())
+    buckets = sorted((int(bucket), calls) for bucket, calls in tally.get(group, {}).items())
     ends = list(itertools.accumulate(calls for _, calls in buckets))
 
     def at(rank: float) -> float:
@@ -109,3 +121,17 @@ def figures(tally: Tally, seconds: float) -> dict[str, Any]:
     rates = {"rate": calls / seconds, "error_rate": errors / seconds}
     counts = {"calls": calls, "errors": errors, "cold_starts": count(tally, "cold")}
     return counts | rates | {"p50": p50, "p99": p99}
+
+
+def model_figures(tally: Tally, seconds: float) -> dict[str, Any]:
+    """`speed` is the tokens a second that the reader of one stream sees."""
+    tokens = Counter(tally.get("tokens", {}))
+    p50, p95 = percentiles(tally, 50, 95, group="first_tokens")
+    streaming = tokens["microseconds"] / 1e6
+    return {
+        "input_rate": tokens["input"] / seconds,
+        "output_rate": tokens["output"] / seconds,
+        "speed": tokens["streamed"] / streaming if streaming else None,
+        "first_token_p50": p50,
+        "first_token_p95": p95,
+    }

@@ -36,7 +36,9 @@ def make_room(host: Queues, stats: LambdaStats, request: Request) -> str:
             wait = own = 0.0  # Its queue may be waiting for this call, which then goes first.
         if wait + own > _DEADLINE_MARGIN * time_left:
             return f"the call would wait {wait:.3f} s, and has {time_left:.3f} s left"
-        if wait > queue.wait and stats.present - passed >= stats.cores + ALWAYS_QUEUED:
+        is_long = wait > queue.wait and stats.present - passed >= stats.cores + ALWAYS_QUEUED
+        # A queue that a model's load has caused is no overload, and a retry would load it again.
+        if is_long and not stats.runner.is_catching_up:
             return f"the call would wait {wait:.3f} s"
     full = stats.present >= queue.calls * (2 if request.chain else 1) + stats.cores
     if full and not host.evict(stats.queue.greediest(request.client)):

@@ -15,8 +15,10 @@ from edged.computer.server_config import (
     ServerLambda,
     parse_http,
     parse_server,
+    read_start_timeout,
 )
 from edged.deployment.manifest import lambda_tables
+from edged.deployment.models import read_models
 from edged.errors import EdgedError
 from edged.files import units
 from edged.files.settings import Section, as_number, as_text, load_toml, within
@@ -99,6 +101,7 @@ class PythonLambda:
     error_text: bool = False  # Whether callers see the text of an exception.
     env: Env = field(default_factory=Env)
     hedge: bool = False
+    models: tuple[str, ...] = ()
 
 
 RealLambda = ImageLambda | PythonLambda | HttpLambda | ServerLambda
@@ -182,7 +185,7 @@ def parse_lambda(section: Section, processor: ProcessorConfig | None) -> LambdaC
         section.allow(*_COMMON_KEYS)
         return EchoLambda(retry, hedge)
     workers = section.integer("workers", None, minimum=1, maximum=MAX_REAL_WORKERS)
-    start_timeout = section.duration("start_timeout", START_TIMEOUT, positive=True)
+    start_timeout = read_start_timeout(section)
     if kind == "python":
         return _python(section, workers, retry, hedge, start_timeout)
     section.allow(*_COMMON_KEYS, "workers", "model", "start_timeout")
@@ -197,7 +200,7 @@ def _python(
 ) -> PythonLambda:
     section.allow(
         *(*_COMMON_KEYS, "callable", "workers", "timeout", "start_timeout"),
-        *("batch", "concurrency", "error_text", "env"),
+        *("batch", "concurrency", "error_text", "env", "models"),
     )
     if "batch" in section and "concurrency" in section:
         raise section.error("a worker runs one batch at a time, so leave this out", "concurrency")
@@ -213,6 +216,7 @@ def _python(
         section.boolean("error_text", False),
         parse_env(section),
         hedge,
+        read_models(section),
     )
 
 

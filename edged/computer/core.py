@@ -74,7 +74,10 @@ class _Job(Job):
                 return
         state = "running" if self.started else f"queued for {self.stats.runner.waiting_for()}"
         message = f"the deadline passed while the call was {state}"
-        self.computer._abandon(self, Response(Code.DEADLINE_EXCEEDED, message=message))
+        late = Response(Code.DEADLINE_EXCEEDED, message=message)
+        if not self.started and self.stats.runner.is_cold:
+            late.cold_start = self.deadline - self.arrival
+        self.computer._abandon(self, late)
 
 
 class Computer:

@@ -74,6 +74,8 @@ def real_spec(
 
     offer = Offer(name, workers=capacity.slots, retry=settings.retry, hedge=settings.hedge)
     offer = replace(offer, http=isinstance(settings, ServerLambda))
+    if isinstance(settings, PythonLambda | ServerLambda):
+        offer = replace(offer, models=settings.models)
     if not isinstance(settings, ImageLambda) and settings.timeout > DEFAULT_TIMEOUT:
         offer = replace(offer, timeout=settings.timeout + TIMEOUT_MARGIN)
     spec = InstanceSpec(offer, make, most, most, batch, capacity, on_line=context.on_line)

@@ -63,6 +63,16 @@ class Runner:
         """The processing time of a call that arrives now, or None to have it estimated."""
         return None
 
+    @property
+    def is_cold(self) -> bool:
+        """Whether a call must wait for the lambda to start."""
+        return False
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether it is a model, and has calls that waited for it to load."""
+        return False
+
     def waiting_for(self) -> str:
         """What the calls in its queue wait for."""
         return f"a free worker, of {self.offer.workers}"

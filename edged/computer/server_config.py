@@ -6,6 +6,7 @@ from pathlib import Path
 
 from edged.calls import DEFAULT_TIMEOUT
 from edged.computer.env import Env, parse_env
+from edged.deployment.models import read_models
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
 from edged.net.http.url import Url, parse_url
@@ -15,6 +16,7 @@ HTTP_WORKERS = 8
 SERVER_WORKERS = 4096
 MAX_WORKERS = 16384
 START_TIMEOUT = 60.0  # Of a function too. A large import from a slow disk takes much of it.
+MODEL_START_TIMEOUT = 3600.0  # A model's first start may download its weights.
 
 _COMMON_KEYS = ("kind", "url", "workers", "timeout", "retry", "hedge")
 _COMMAND_KEYS = ("command", "ready", "start_timeout", "env")
@@ -47,6 +49,12 @@ class ServerLambda:
     hedge: bool = False
     callers_host: bool = True  # Whether the server sees the caller's Host header, or its own.
     rewrite_redirects: bool = False
+    models: tuple[str, ...] = ()
+
+
+def read_start_timeout(section: Section) -> float:
+    default = MODEL_START_TIMEOUT if read_models(section) else START_TIMEOUT
+    return section.duration("start_timeout", default, positive=True)
 
 
 def parse_http(section: Section) -> HttpLambda:
@@ -55,7 +63,7 @@ def parse_http(section: Section) -> HttpLambda:
 
 
 def parse_server(section: Section) -> ServerLambda:
-    section.allow(*_COMMON_KEYS, *_COMMAND_KEYS, "host", "rewrite_redirects")
+    section.allow(*_COMMON_KEYS, *_COMMAND_KEYS, "host", "rewrite_redirects", "models")
     if ("url" in section) == ("command" in section):
         raise section.error("write either command, to start a server, or url, for one that runs")
     server: Url | Command
@@ -69,7 +77,7 @@ def parse_server(section: Section) -> ServerLambda:
             section.get("command", _arguments),
             section.folder,
             section.get("ready", _target, b""),
-            section.duration("start_timeout", START_TIMEOUT, positive=True),
+            read_start_timeout(section),
             parse_env(section),
         )
     default = "server" if isinstance(server, Url) and server.is_named else "caller"
@@ -78,6 +86,7 @@ def parse_server(section: Section) -> ServerLambda:
         *_common(section, SERVER_WORKERS),
         callers_host=section.choice("host", ("caller", "server"), default) == "caller",
         rewrite_redirects=section.boolean("rewrite_redirects", False),
+        models=read_models(section),
     )
 
 

@@ -186,6 +186,7 @@ class Deployer:
 
     async def _prepare(self, rollout: Rollout, cold: bool = False) -> None:
         self.secrets.check(rollout.lambdas)
+        rollout.check_models(self._coming())
         self.secrets.deliver(self.hosts.values())
         await rollout.prepare(cold)
 
@@ -266,4 +267,5 @@ def _deployed(name: str, version: str, listed: Entry, earlier: Iterable[str]) ->
         schedule=schedule.cron,
         timezone=schedule.timezone,
         every=schedule.every,
+        models=listed.models,
     )

@@ -6,6 +6,7 @@ happens: by this controller, or by the next as the computers return to it.
 
 import copy
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,12 +30,14 @@ class Target:
     capacity: Capacity
     guarded: bool
     channel: ControlChannel = field(repr=False)
-    is_recent: bool = True  # Whether its release knows secrets and schedules.
+    is_recent: bool = True  # Whether its release knows secrets, schedules and models.
     secrets: dict[str, str] | None = field(default=None, repr=False)  # As last sent.
 
     def problem(self, deployed: pb.Deployed) -> str:
         if not self.is_recent and (deployed.secrets or deployed.schedule or deployed.every):
             return "it has a secret or a schedule, which this computer's release cannot read"
+        if not self.is_recent and deployed.models:
+            return "it has `models`, which this computer's release cannot read"
         return terms_of(deployed).problem(self.capacity)
 
 
@@ -64,6 +67,19 @@ class Rollout:
             deployed.revision = max(int(1000 * time.time()), current.revision + 1)
         self.lambdas.append(deployed)
 
+    def check_models(self, coming: Iterable[pb.Deployed]) -> None:
+        """No other lambda may have one of the names, or be about to get it."""
+        ours = {deployed.name for deployed in self.lambdas}
+        claims = {model for deployed in self.lambdas for model in deployed.models}
+        offers = (o for each in self._registry.table() for o in each.offers if not o.revision)
+        others = [(each.name, each.models) for each in (*self._store.lambdas.values(), *coming)]
+        for name, models in (*others, *((offer.name, offer.models) for offer in offers)):
+            if name not in ours and (both := claims.intersection(models)):
+                raise EdgedError(
+                    f"the lambda {quoted(name)} has the model {quoted(min(both))} already:"
+                    " take the name out of one lambda's `models`, or remove that lambda"
+                )
+
     async def prepare(self, cold: bool = False) -> None:
         """Try each lambda on one computer, and then have the others fetch and install it."""
         self._check_offers()
@@ -74,6 +90,12 @@ class Rollout:
                 deployed.cold = cold
                 plan.setdefault(self._trial_host(deployed), []).append(deployed)
             await together(self._try(host, lambdas, untried) for host, lambdas in plan.items())
+        for deployed in self.lambdas:
+            if deployed.models and not deployed.http:
+                raise EdgedError(
+                    f"nothing was changed: {quoted(deployed.name)} has `models`, so its"
+                    " function's parameter must be annotated as edged.Request"
+                )
         await together(self._prepare(host) for host in list(self._hosts.values()))
 
     def forget(self) -> None:

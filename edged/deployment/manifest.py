@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from edged.deployment.models import check_claims, read_models
 from edged.deployment.schedule import Schedule, split_schedule
 from edged.errors import EdgedError
 from edged.files.settings import Section, as_text
@@ -21,6 +22,7 @@ class Entry:
     settings: Section  # As in a computer's own file.
     secrets: tuple[str, ...]  # The names of those in its `env`.
     schedule: Schedule | None
+    models: tuple[str, ...]
 
 
 def read_manifest(top: Section) -> dict[str, Entry]:
@@ -47,7 +49,8 @@ def named_secrets(table: Section) -> dict[str, str]:
 
 def _entry(table: Section) -> Entry:
     schedule, rest = split_schedule(table)
-    return Entry(*split_terms(rest), tuple(sorted(set(named_secrets(table).values()))), schedule)
+    secrets = tuple(sorted(set(named_secrets(table).values())))
+    return Entry(*split_terms(rest), secrets, schedule, read_models(table))
 
 
 def read_include(top: Section) -> list[str]:
@@ -71,7 +74,9 @@ def lambda_tables(top: Section, required: bool = True) -> dict[str, Section]:
         if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()):
             limit = f"1 to {MAX_NAME_LENGTH} printable characters, with no space at its ends"
             raise lambdas.error(f"a name is {limit}", name)
-    return {name: lambdas.section(name) for name in lambdas}
+    tables = {name: lambdas.section(name) for name in lambdas}
+    check_claims(tables)
+    return tables
 
 
 def as_label(value: object) -> str:

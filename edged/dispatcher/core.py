@@ -18,6 +18,7 @@ from edged.calls import (
 )
 from edged.calls.deadlines import Deadlines
 from edged.calls.metrics import CallMetrics
+from edged.calls.usage import NO_USAGE, Usage
 from edged.calls.websocket import SWITCHING
 from edged.dispatcher import retries
 from edged.dispatcher.endpoint_health import Rank
@@ -27,6 +28,7 @@ from edged.dispatcher.health import StallWatch, judge
 from edged.dispatcher.pool import Pool
 from edged.dispatcher.retries import RETRY_RESERVE
 from edged.dispatcher.stages import STAGES
+from edged.dispatcher.stages.affinity import Affinity
 from edged.dispatcher.stages.base import Handle, Stage
 from edged.policies.base import Call, Candidates, Computer, Host, Policy
 from edged.system.clock import Cancellable, Clock
@@ -114,6 +116,8 @@ class Dispatcher:
             if not candidates:
                 self._refuse(request, reply, _takes_no_requests(request.name, pool))
                 return None
+        if request.affinity:
+            self.stage(Affinity).apply_to(pool)
         if request.dry:
             best, estimate = pool.policy.estimate(Call(request), candidates, now)
             reply(Response(OK, responder=best.name, load=best.load, estimate=estimate))
@@ -244,7 +248,11 @@ class Dispatcher:
         computer.recent_delay = recent + 0.1 * (warm_delay - recent) if recent else warm_delay
         call.health.waiting.pop(call, None)
         call.pool.succeeded(call.health, call.request.client, warm_delay, now)
-        self._record_attempt(call, computer, "OK", delay, response.processing_time, response.load)
+        usage = NO_USAGE
+        if call.pool.models:
+            self.outcomes.used(call.name, usage := call.usage(response, delay), delay)
+        took, load = response.processing_time, response.load
+        self._record_attempt(call, computer, "OK", usage, delay, took, load)
         try:
             call.pool.policy.succeeded(call, computer, response, delay, now)
         finally:  # No deadline watches the call any more.
@@ -322,12 +330,12 @@ class Dispatcher:
         computer.in_flight -= 1
         call.health.waiting.pop(call, None)
         call.pool.review(call.health, now)
-        self._record_attempt(call, computer, CODE_NAMES[response.code], delay, None, None)
+        self._record_attempt(call, computer, CODE_NAMES[response.code], NO_USAGE, delay, None, None)
         call.pool.policy.failed(call, computer, response, delay, now)
         self.endpoints.release(computer)
 
     def _record_attempt(
-        self, call: Forwarding, computer: Computer, code: str, *measured: float | None
+        self, call: Forwarding, computer: Computer, code: str, usage: Usage, *measured: float | None
     ) -> None:
         """`measured` is the delay, the processing time and the load."""
         attempt = call.sent_at, self.name, call.request.call_id, call.number, call.name
@@ -335,7 +343,7 @@ class Dispatcher:
         rest = call.monitor and call.first_byte(), (key := call.request.key) and key.name
         parent = (chain := call.request.chain) and chain.parent_id
         self._record(
-            (*attempt, computer.name, call.size, code, *measured, *forecast, *rest, parent)
+            (*attempt, computer.name, call.size, code, *measured, *forecast, *rest, parent, *usage)
         )
 
     def _may_repeat(self, call: Forwarding) -> bool:

@@ -15,6 +15,7 @@ from edged.dispatcher.core import Dispatcher, Limits
 from edged.dispatcher.jobs.wiring import attach_jobs
 from edged.dispatcher.keys import KeySync
 from edged.dispatcher.membership import WARM_LINKS, Membership
+from edged.dispatcher.models import ModelTable
 from edged.dispatcher.operations import DispatcherOperations
 from edged.dispatcher.options import Options
 from edged.dispatcher.phantoms import add_phantoms
@@ -31,6 +32,7 @@ from edged.dispatcher.stages.hedging import Hedging
 from edged.dispatcher.stages.placement import Placement
 from edged.dispatcher.stages.relay import Relay
 from edged.dispatcher.table import TableFile
+from edged.net.http.model_routes import V1, ModelRoutes
 from edged.net.wire import codec
 from edged.net.wire import edged_pb2 as pb
 from edged.net.wire.address import format_address, parse_address
@@ -64,6 +66,7 @@ class DispatcherDaemon(Daemon):
         )
         self.server = Server(self.role, self.wire, self.tokens, self.dispatcher, self.status)
         self.server.check_quota = self.dispatcher.check_quota
+        self.services[V1] = ModelRoutes(ModelTable(self.dispatcher), self.server, self.tokens.keys)
         self.load = 0.0
         self.membership = Membership(
             self.dispatcher.endpoints,

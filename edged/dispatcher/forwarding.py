@@ -6,6 +6,7 @@ from typing import Protocol
 from edged.calls import OK, Buffer, Code, Reply, Request, Response, Source
 from edged.calls.deadlines import cancel_code, nobody
 from edged.calls.streams import StreamMonitor
+from edged.calls.usage import Usage, UsageReader
 from edged.dispatcher.endpoint_health import EndpointHealth
 from edged.dispatcher.pool import Pool
 from edged.policies.base import Call, Candidates, Computer
@@ -31,7 +32,7 @@ class Forwarding(Call):
     __slots__ = (
         *("arrival", "deadline", "forwarder", "monitor", "outlet", "pool", "reply", "span"),
         *("computer", "health", "number", "sent_at", "ticket"),
-        *("failure", "hedged", "overdue", "runs", "tried"),
+        *("failure", "hedged", "overdue", "reader", "runs", "tried"),
     )
 
     health: EndpointHealth  # Of the latest attempt's computer.
@@ -66,6 +67,7 @@ class Forwarding(Call):
         self.runs = 0  # Attempts that may have run.
         self.failure: Response | None = None  # The most informative so far.
         self.monitor: StreamMonitor | None = None
+        self.reader: UsageReader | None = None  # Of a model's answer.
 
     @property
     def may_run_twice(self) -> bool:
@@ -74,6 +76,11 @@ class Forwarding(Call):
     def first_byte(self) -> float | None:
         opened_at = self.monitor.opened_at if self.monitor else None
         return None if opened_at is None else opened_at - self.sent_at
+
+    def usage(self, response: Response, delay: float) -> Usage:
+        reader = self.reader or UsageReader(b"")
+        reader.feed(response.output, delay)
+        return reader.usage()
 
     def take_over(self, other: "Forwarding") -> None:
         """The other copy of a hedged call has failed, and this one goes on as an ordinary call."""
@@ -84,6 +91,8 @@ class Forwarding(Call):
     def open(self, head: Response, source: Source) -> None:
         if self.reply is None:
             return
+        if self.pool.models:
+            self.reader = UsageReader(head.headers)
         outer = replace(self.request, outlet=self.outlet)
         self.monitor = StreamMonitor(outer, self, self.forwarder.clock.seconds, self.span)
         self.monitor.open(head, source)
@@ -91,13 +100,17 @@ class Forwarding(Call):
     def write(self, chunk: Buffer) -> None:
         if self.monitor is not None:
             self.monitor.write(chunk)
+        if self.reader is not None:
+            self.reader.feed(chunk, self.forwarder.clock.seconds() - self.sent_at)
 
     def answered(self, response: Response) -> None:
         if response.code is OK:
             self.forwarder.succeeded(self, response)
         elif self.overdue or (response.code is _LATE and self._is_late()):
             self.ticket = None
-            self._time_out(response.message if response.code is _LATE else "")
+            self._time_out(
+                response.message if response.code is _LATE else "", response.cold_start > 0
+            )
         else:
             self.forwarder.failed(self, response)
 
@@ -117,12 +130,12 @@ class Forwarding(Call):
             self.overdue = True
             self.deadline += min(_GRACE, self.span / 10)
         else:
-            self._time_out("")
+            self._time_out()
 
     def _is_late(self) -> bool:
         return self.forwarder.clock.seconds() >= self.deadline - 1e-6
 
-    def _time_out(self, cause: str) -> None:
+    def _time_out(self, cause: str = "", was_cold: bool = False) -> None:
         where = self.computer.name if self.computer else "any computer"
         message = f"on {where}, {cause}" if cause else ""
         message = message or f"the deadline passed with no answer from {where}"
@@ -135,4 +148,7 @@ class Forwarding(Call):
         else:
             limit = "the default; a longer `timeout` key of the lambda or X-Edged-Timeout raises it"
         message += f". The limit was {self.span:.3g} s, {limit}"
-        self.forwarder.abandon(self, Response(_LATE, message=message))
+        late = Response(_LATE, message=message)
+        if was_cold:
+            late.cold_start = late.processing_time = self.forwarder.clock.seconds() - self.sent_at
+        self.forwarder.abandon(self, late)

@@ -27,6 +27,7 @@ class Pool:
         self.ready = 0  # How many members have a live worker.
         self.no_retry = 0  # How many members opt out of retries.
         self.hedge = self.deployed = 0  # How many ask for hedging, and how many were deployed to.
+        self.models = 0  # How many serve it as a model.
         self.timeout = 0.0  # The longest that a member allows a soft deadline.
         self.candidates: Candidates = ()
         self.stale_at = -inf  # When `refresh` is due.
@@ -204,6 +205,7 @@ class Pool:
         self.ready += change * offer.ready
         self.no_retry += change * (not offer.retry)
         self.hedge += change * offer.hedge
+        self.models += change * bool(offer.models)
         self.deployed += change * bool(offer.revision)
         if offer.timeout:
             self._timeouts += Counter({offer.timeout: change})

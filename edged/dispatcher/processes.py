@@ -29,7 +29,10 @@ RESTART_DELAY = 1.0
 _COUNTERS_FD = 3
 INHERITED_FDS = (4, 5)  # A follower's sockets, bound while the first process was still root.
 _SECRETS = ("token-file", "tls-cert", "tls-key", "tls-ca")  # How their flags end.
-_CUMULATIVE = ("calls", "retries", "rows_written", "rows_dropped", "durations", "errors")
+_CUMULATIVE = (
+    *("calls", "retries", "rows_written", "rows_dropped"),
+    *("durations", "errors", "tokens", "first_tokens"),
+)
 _TWISTD = "from twisted.scripts.twistd import run; run()"
 
 Counters = dict[str, Any]  # Numbers, and lists and dictionaries of them.

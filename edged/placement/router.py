@@ -31,7 +31,7 @@ class Router(Policy):
         self.index = WarmIndex()
         self.distances = Distances(host.clock, computers)
         self.on_report: Callable[[Report], object] = lambda report: None
-        self._policy = policy
+        self.inner = policy
         self._computers = computers
         self._routes: dict[str, Route] = {}
         self._most_routes = _SPARE_ROUTES
@@ -69,7 +69,7 @@ class Router(Policy):
         route.calls += 1
         route.called_at = now
         if len(self._computers) == 1 and route.warm:  # There is nothing to decide or to track.
-            return self._policy.choose(call, route.warm, now)
+            return self.inner.choose(call, route.warm, now)
         computer = self._place(call, route, now)
         if computer is not None:
             route.sent(call, computer, now)
@@ -84,7 +84,7 @@ class Router(Policy):
         route = self._route(call.name, candidates, now)
         chosen = self.scheme.route(route, now)
         if chosen[0] in route.warm:
-            return self._policy.estimate(call, chosen, now)
+            return self.inner.estimate(call, chosen, now)
         way = route.distance(chosen[0]) + route.wait(chosen[0], now)
         return chosen[0], way + route.start_up + route.service_time
 
@@ -99,7 +99,7 @@ class Router(Policy):
         waited = response.cold_start  # It may have been evicted while the call was on its way.
         response.processing_time -= waited
         try:
-            self._policy.succeeded(call, computer, response, delay - waited, now)
+            self.inner.succeeded(call, computer, response, delay - waited, now)
         finally:
             response.processing_time += waited
 
@@ -111,7 +111,7 @@ class Router(Policy):
         if call.cold:
             self._outdate(self.index.retract(computer.name))
         else:
-            self._policy.failed(call, computer, response, delay, now)
+            self.inner.failed(call, computer, response, delay, now)
 
     def _place(self, call: Call, route: Route, now: float) -> Computer | None:
         chosen = self.scheme.route(route, now)
@@ -122,7 +122,7 @@ class Router(Policy):
             return None
         route.held.pop(call, None)
         if chosen is route.warm or chosen[0] in route.warm:
-            return self._policy.choose(call, chosen, now)
+            return self.inner.choose(call, chosen, now)
         call.cold = True
         site = self.index.sites.get(chosen[0].name)
         if site is not None and route.name not in site.held:

@@ -28,6 +28,9 @@ MIGRATIONS: dict[int, Sequence[str]] = {
     2: (
         "ALTER TABLE dispatches ADD COLUMN key_name TEXT",
         "ALTER TABLE dispatches ADD COLUMN parent_id INTEGER",
+        "ALTER TABLE dispatches ADD COLUMN input_tokens INTEGER",
+        "ALTER TABLE dispatches ADD COLUMN output_tokens INTEGER",
+        "ALTER TABLE dispatches ADD COLUMN first_token FLOAT",
         "ALTER TABLE executions ADD COLUMN parent_id INTEGER",
         "CREATE TABLE handovers (time FLOAT, client TEXT, source TEXT, target TEXT)",
         "CREATE TABLE handover_calls (time FLOAT, call_id INTEGER, client TEXT, outcome TEXT)",

@@ -34,7 +34,10 @@ CREATE TABLE dispatches (
     estimated_processing_time FLOAT,
     first_byte FLOAT,
     key_name TEXT,
-    parent_id INTEGER
+    parent_id INTEGER,
+    input_tokens INTEGER,
+    output_tokens INTEGER,
+    first_token FLOAT
 );
 
 CREATE TABLE executions (

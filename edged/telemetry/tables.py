@@ -45,6 +45,9 @@ dispatches = _table(
     first_byte=Float,  # From sending to the start of a stream; NULL for a whole output.
     key_name=Text,  # Of the caller's API key, if it had one.
     parent_id=Integer,  # As in `executions`.
+    input_tokens=Integer,  # These two as a model's answer states them in its `usage`.
+    output_tokens=Integer,
+    first_token=Float,  # From sending to the first event of a model's stream.
 )
 executions = _table(
     "executions",

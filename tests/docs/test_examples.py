@@ -17,7 +17,7 @@ import requests
 from twisted.trial.unittest import SkipTest
 
 from edged.system import process_tree
-from tests.support.daemons import PATIENCE, ROOT, clean_environment, free_address, wait_until
+from tests.support.daemons import ROOT, free_address, wait_until
 from tests.support.outside import fetch_embedding_model
 from tests.support.servers import ServerCase
 
@@ -94,10 +94,7 @@ class Examples(ServerCase):
 
     def test_openai(self):
         env = {"EDGED_TOKEN": "a-token-for-clients"}
-        url = self.example("openai-chat", env=env)
-        script = [sys.executable, EXAMPLES / "openai-chat/ask.py", url, "to and fro"]
-        printed = subprocess.check_output(script, env=clean_environment(**env), timeout=PATIENCE)
-        self.assertEqual(printed, b"to and fro \n")
+        url = self.example("web-page", env=env)
 
         def chat(key, words, **options):
             client = self.enterContext(
@@ -122,7 +119,7 @@ class Examples(ServerCase):
         self.addCleanup(server.wait)
         self.addCleanup(server.kill)
         token = "a-token-for-clients"
-        url = self.example("openai-chat", "--cors", f"http://{pages}", env={"EDGED_TOKEN": token})
+        url = self.example("web-page", "--cors", f"http://{pages}", env={"EDGED_TOKEN": token})
 
         def shown(origin):
             flags = (

@@ -1,5 +1,7 @@
 """A computer with an instance manager, and instances that a test controls, on a fake clock."""
 
+from dataclasses import replace
+
 from twisted.internet.task import Clock
 
 from edged.calls import OK, Offer, Response
@@ -83,7 +85,7 @@ class Managed:
 
     def add(
         self, name, size=100, start_up=1.0, service=0.01, instances=1, each=1, failure="",
-        stopping=0.0, declared=True, label=None, revision=0, idle=None,
+        stopping=0.0, declared=True, label=None, revision=0, idle=None, offered=(),
     ):  # fmt: skip
         def make(pool):
             cause = self.failures.get(name, failure)
@@ -92,6 +94,7 @@ class Managed:
             )
 
         offer = Offer(name, instances * each, instances * each, revision=revision)
+        offer = replace(offer, **dict(offered))
         terms = Terms(size * MB if declared else None, idle=idle)
         return self.manager.add(InstanceSpec(offer, make, instances, terms=terms))
 

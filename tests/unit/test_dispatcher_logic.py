@@ -54,7 +54,7 @@ class Forwarding(SynchronousTestCase):
         bench = Bench()
         bench.add("a", delay=0.5, processing_time=0.25, load=0.5)
         bench.call(size=7, call_id=42)
-        row = (0, "d", 42, 1, "work", "a", 7, "OK", 0.5, 0.25, 0.5, None, None, None, None, None)
+        row = (0, "d", 42, 1, "work", "a", 7, "OK", 0.5, 0.25, 0.5, *[None] * 8)
         self.assertEqual(bench.recorder.rows["dispatches"], [row])
 
     def test_a_fault_in_learning_from_an_answer_does_not_lose_it(self):

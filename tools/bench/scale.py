@@ -129,7 +129,7 @@ def _record(state: Path, count: int) -> None:
         for attempt, code in enumerate(codes, start=1):
             took = seeded.expovariate(100)
             rows["dispatches"] += when, "dispatcher", call_id, attempt, name, "computer", 100, code
-            rows["dispatches"] += took + 1e-4, took, 0.5, 1e-4, 0.01, None, None, None
+            rows["dispatches"] += took + 1e-4, took, 0.5, 1e-4, 0.01, *[None] * 6
             rows["executions"] += when, "computer", call_id, name, 100, code
             rows["executions"] += took, took, None, 0.0, None
     for role, table in ("dispatcher", "dispatches"), ("computer", "executions"):

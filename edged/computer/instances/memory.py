@@ -166,6 +166,8 @@ class MemoryAllocator(Scaler):
         arrival = next(iter(taker.waiting)).arrival if taker and taker.waiting else now
         for rival in (each for each in rivals if each.warm and rivals[each]):
             ends = max(since, rival.warm_since) + time_slice(rival)
+            if taker and taker.waiting and rival.is_catching_up and not rival.paused:
+                ends = max(ends, min(now + LONGEST_LINGER, _last_start(taker)))
             if ends > now and not (taker and _replaces(taker, rival)):
                 lingers = rival.used_at + linger(rival)
                 due = min(due, ends, lingers if rival.idle and lingers > now else math.inf)
@@ -272,6 +274,11 @@ class MemoryAllocator(Scaler):
 
 def _is_blocked(pool: InstancePool) -> bool:
     return any(instance.awaits for instance in pool.instances)
+
+
+def _last_start(pool: InstancePool) -> float:
+    """When it must get memory, with a margin, if its oldest call is to be answered in time."""
+    return next(iter(pool.waiting)).deadline - pool.resident.start_up - time_slice(pool)
 
 
 def _replaces(new: InstancePool, old: InstancePool) -> bool:

@@ -14,10 +14,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 
 from twisted.logger import Logger
 
 from edged.calls import OK, Code, Response
+from edged.calls.affinity import preference
 from edged.calls.http_headers import is_whole
 from edged.computer.instances.spec import Instance, InstanceSpec
 from edged.computer.runner import Job, Runner
@@ -34,6 +36,8 @@ STEADY = 10.0  # An instance that was ready for so long is replaced with no paus
 LONG_CALL = 1.0
 SURPLUS_STAY = 30.0  # For an idle instance that only nested calls may use.
 _SMOOTHING = 0.3
+_OLDEST = 64  # Calls. Fair queueing keeps them only roughly in order.
+_AFFINITY_SLACK = 4  # Calls.
 
 Outcome = Callable[[str], object]  # Takes the cause of a failure, or "" for success.
 log = Logger()
@@ -120,6 +124,17 @@ class InstancePool(Runner):
     @property
     def idle(self) -> bool:
         return self.warm and not self.running
+
+    @property
+    def is_cold(self) -> bool:
+        return self._successor.is_cold if self._successor else self.paused or not self.warm
+
+    @property
+    def is_catching_up(self) -> bool:
+        if not self.offer.models:
+            return False
+        calls = (job for job in chain(self.running, self.waiting) if not job.request.background)
+        return self.is_cold or any(job.arrival < self.warm_since for job in islice(calls, _OLDEST))
 
     @property
     def may_grow(self) -> bool:
@@ -217,6 +232,12 @@ class InstancePool(Runner):
                     del waiting[deepest]
                 else:
                     jobs = [waiting.popitem(last=False)[0]]
+                    if (
+                        jobs[0].request.affinity
+                        and len(free) > 1
+                        and len(self.instances) <= self.spec.most
+                    ):
+                        instance = self._preferred(jobs[0].request.affinity)
                     if waiting and instance.group > 1:
                         self._fill_group(jobs, instance)
                 instance.running += len(jobs)
@@ -404,6 +425,12 @@ class InstancePool(Runner):
         for waiter in self._leaving.pop(instance):
             waiter()
         self._end_stopping()
+
+    def _preferred(self, affinity: int) -> Instance:
+        """The first free instance in the value's order that is not far busier than another."""
+        most = 2 * min(each.running for each in self._free) + _AFFINITY_SLACK
+        fit = (each for each in self._free if each.running <= most)
+        return min(fit, key=lambda each: preference(affinity, str(id(each))))
 
     def _is_surplus(self, instance: Instance) -> bool:
         """Whether it would be busy beyond the lambda's `workers`."""

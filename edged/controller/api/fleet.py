@@ -104,6 +104,23 @@ class Fleet:
             ]
         }
 
+    async def list_models(self, invocation: Invocation) -> Json:
+        """An entry for each lambda that has `models`."""
+        lambdas = (await self.list_traffic(invocation))["lambdas"]
+        offers = (offer for each in self._server.registry.table() for offer in each.offers)
+        names = {offer.name: list(offer.models) for offer in offers if offer.models}
+        deployed = self._server.deployer.store.lambdas.values()
+        names |= {each.name: list(each.models) for each in deployed if each.models}
+        return {
+            "models": [
+                {"lambda": each["name"], "models": names[each["name"]]}
+                | {key: each[key] for key in ("version", "computers", "warm")}
+                | self._collector.model_figures(each["name"])
+                for each in lambdas
+                if each["name"] in names
+            ]
+        }
+
     def _lambda_names(self) -> set[str]:
         """Counts offers again only for computers that have changed, as there may be a million."""
         table = {each.name: each for each in self._server.registry.table()}

@@ -40,6 +40,7 @@ class Api:
             add("topology.show", fleet.show_topology)
             add("computers.show", fleet.show_computer)
             add("traffic.list", fleet.list_traffic)
+            add("models.list", fleet.list_models)
             add("history.show", self._collector.show_history)
 
     def start(self) -> None:

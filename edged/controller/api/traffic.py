@@ -69,6 +69,10 @@ class Collector:
             for name in names
         }
 
+    def model_figures(self, name: str) -> Json:
+        seconds = min(WINDOW, max(INTERVAL, self._clock.seconds() - self._started_at))
+        return traffic.model_figures(self.recent.get(name, {}), seconds)
+
     def flows(self) -> list[Json]:
         """Successful calls a second, from each dispatcher to each computer."""
         calls: defaultdict[str, Counter[str]] = defaultdict(Counter)

@@ -55,6 +55,7 @@ class Answer:
     body: Buffer
     length: int | None  # For Content-Length.
     dated: bool = False
+    cause: str = ""  # Of a failure that edged itself reports.
 
     def head(self, date: bytes, more: bytes) -> bytes:
         status, length = self.status, self.length
@@ -84,7 +85,9 @@ class Refusal(Exception):
 
 
 def text(status: int, line: str, headers: bytes = b"") -> Answer:
-    return whole(status, TEXT + headers, line.encode(errors="replace") + b"\n")
+    answer = whole(status, TEXT + headers, line.encode(errors="replace") + b"\n")
+    answer.cause = line if status >= 400 else ""
+    return answer
 
 
 def whole(status: int, headers: bytes, body: bytes) -> Answer:

@@ -29,7 +29,7 @@ class HttpRequest:
     sink: Callable[[bytes], object] | None = None  # Takes the body in place of `body`.
     key: Key | None = None
     handler: Handler | None = None  # In place of the daemon's.
-    call: tuple[str, bool, float, bool, Http] | None = None  # What the routes made of its head.
+    call: tuple[str, bool, float, bool, Http, int] | None = None  # As the routes read its head.
 
     def __init__(self) -> None:
         self.pairs: list[tuple[bytes, bytes]] = []  # As they were written.

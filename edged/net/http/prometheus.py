@@ -48,6 +48,12 @@ _OF_LAMBDAS = (
     ("service_time", "lambda_service_seconds", "Typical time of a call, waiting left out."),
     ("expected_wait", "lambda_wait_seconds", "How long a new call is expected to wait."),
 )
+_OF_MODELS = (
+    ("input", "input_tokens", 1, "Tokens of prompts, as the answers state them."),
+    ("output", "output_tokens", 1, "Tokens that were generated, as the answers state them."),
+    ("streamed", "streamed_tokens", 1, "Those of them that followed the first of a stream."),
+    ("microseconds", "streaming_seconds", 1e-6, "The time that the streamed tokens took."),
+)
 
 
 def render(status: Status) -> bytes:
@@ -74,6 +80,8 @@ class _StatusCollector(Collector):
                     yield family(f"edged_{name}", meaning, float(status[key]))
         if "calls" in status:
             yield from _call_metrics(status)
+        if status.get("tokens"):
+            yield from _model_metrics(status)
         computers = ((c["name"], c.get("estimates", {}) | c) for c in status.get("computers", ()))
         yield from _labelled("computer", _OF_COMPUTERS, computers)
         yield from _labelled("lambda", _OF_LAMBDAS, status.get("lambdas", {}).items())
@@ -85,10 +93,7 @@ def _call_metrics(status: Status) -> list[Metric]:
         calls.add_metric([code.name], status["calls"].get(code.name, 0))
 
     meaning = "From arrival here to the answer, for calls that ended OK."
-    delays = HistogramMetricFamily("edged_call_duration_seconds", meaning, labels=["lambda"])
-    edges = [*map(str, BUCKETS), "+Inf"]
-    for name, (*bins, total) in status["durations"].items():
-        delays.add_metric([name], list(zip(edges, itertools.accumulate(bins), strict=True)), total)
+    delays = _histograms("edged_call_duration_seconds", meaning, status["durations"])
 
     meaning = "Calls of the lambda that did not end OK."
     errors = CounterMetricFamily("edged_lambda_errors", meaning, labels=["lambda", "code"])
@@ -96,6 +101,24 @@ def _call_metrics(status: Status) -> list[Metric]:
         if code is not OK:
             errors.add_metric([name, code.name], counts.get(code.name, 0))
     return [calls, delays, errors]
+
+
+def _model_metrics(status: Status) -> Iterator[Metric]:
+    for key, name, unit, meaning in _OF_MODELS:
+        family = CounterMetricFamily(f"edged_{name}", meaning, labels=["lambda"])
+        for lambda_name, counts in status["tokens"].items():
+            family.add_metric([lambda_name], counts.get(key, 0) * unit)
+        yield family
+    meaning = "From sending a call to the first event of a model's stream."
+    yield _histograms("edged_first_token_seconds", meaning, status["first_tokens"])
+
+
+def _histograms(name: str, meaning: str, by_lambda: dict[str, list[float]]) -> Metric:
+    family = HistogramMetricFamily(name, meaning, labels=["lambda"])
+    edges = [*map(str, BUCKETS), "+Inf"]
+    for label, (*bins, total) in by_lambda.items():
+        family.add_metric([label], list(zip(edges, itertools.accumulate(bins), strict=True)), total)
+    return family
 
 
 def _labelled(

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote, unquote_plus
 
 from edged.calls import Code, Handler, Http, Key, Request, call_ids, http_headers, quoted
+from edged.calls.affinity import affinity_of
 from edged.errors import EdgedError
 from edged.files import units
 from edged.net.http import answers, job_routes
 from edged.net.http.admission import TOKEN_HEADER, Admission
 from edged.net.http.answers import Answer, Refusal
+from edged.net.http.model_routes import MODELS, V1, ModelRoutes
 from edged.net.http.parser import HttpRequest
 from edged.net.wire.codec import MAX_NAME
 from edged.net.wire.keys import ONLY_CALLS, allows
@@ -71,13 +73,14 @@ class Routes:
     def resolve(self, request: HttpRequest, visitor: Visitor) -> Request | Answer:
         try:
             if request.call is not None:
-                name, took_requests, timeout, dry, http = request.call
+                name, took_requests, timeout, dry, http, affinity = request.call
                 if self._daemon.takes_requests(name) is took_requests:
                     body: Any = request.body  # A repeated request's is always bytes.
                     number, soft = next(self._ids), not timeout
                     call = Request(
                         name, body, len(body), number, timeout, dry, False, 0, soft, http
                     )
+                    call.affinity = affinity
                     if request.key is not None:
                         self.admission.check_key(request, call)
                     return call
@@ -88,17 +91,21 @@ class Routes:
                 return self._call(request, path, query, name, visitor)
             if path.startswith(_JOB_PATHS) and self._daemon.server.role == "dispatcher":
                 return self._job(request, path, query, visitor)
-            if service := self._service(path):
+            if isinstance(service := self._service(path), ModelRoutes):
+                return self._for_model(service, request, path, query, visitor)
+            if service:
                 return self._for_service(service, request, path + query, visitor)
             return self._page(request, path)
         except Refusal as refusal:
             return self.answer_to(request, refusal)
 
     def answer_to(self, request: HttpRequest, refusal: Refusal) -> Answer:
-        """In the form that the route's callers expect."""
-        answer = refusal.answer
+        return self.shaped(request, refusal.answer)
+
+    def shaped(self, request: HttpRequest, answer: Answer) -> Answer:
+        """One of edged's own failures, in the form that the route's callers expect."""
         if service := self._service(_split(request.target)[0]):
-            body = service.error_body(answer.status, str(refusal))
+            body = service.error_body(answer.status, answer.cause)
             headers = answer.headers.replace(
                 answers.TEXT, b"Content-Type: %b\r\n" % service.error_type
             )
@@ -121,7 +128,34 @@ class Routes:
         """As far as can be told here. Of those that take requests, only a server will do."""
         if call.job is not None:
             return call.job.action == "submit"
-        return call.http is not None and http_headers.is_whole(call.http) and not call.dry
+        is_whole = call.http is not None and http_headers.is_whole(call.http)
+        return is_whole and bool(call.name) and not call.dry
+
+    def _for_model(
+        self, models: ModelRoutes, request: HttpRequest, path: bytes, query: bytes, visitor: Visitor
+    ) -> Request | Answer:
+        """The call has no name yet, since only its body can tell."""
+        self.admission.admit(request)
+        self.admission.check_key(request)
+        if request.method != b"POST" and (path + b"/").startswith(MODELS + b"/"):
+            _allow(request, b"GET", b"HEAD")
+            return models.describe(path, request.key)
+        _allow(request, b"POST")
+        call = self._new_call(request, "")
+        call.http, call.soft = _whole(request, path + query, b"", visitor), not call.timeout
+        call.key, request.handler = request.key, models
+        return call
+
+    def _new_call(self, request: HttpRequest, name: str) -> Request:
+        headers, body = request.headers, request.body
+        data = body if isinstance(body, bytes) else memoryview(body)
+        call = Request(name, data, len(data), next(self._ids))
+        for header, key in _OPTION_HEADERS.items():
+            if header in headers:
+                _set_option(call, key, headers[header].decode("latin-1"))
+        if value := headers.get(b"x-edged-affinity", b"").strip():
+            call.affinity = affinity_of(value)
+        return call
 
     def _job(self, request: HttpRequest, path: bytes, query: bytes, visitor: Visitor) -> Request:
         self.admission.admit(request)
@@ -145,9 +179,7 @@ class Routes:
         is_job: bool = False,
     ) -> Request:
         self.admission.admit(request)
-        headers, body = request.headers, request.body
-        data = body if isinstance(body, bytes) else memoryview(body)
-        call = Request(name, data, len(data), next(self._ids))
+        headers, call = request.headers, self._new_call(request, name)
         call.http, prefix = _BARE, path
         takes_requests = self._daemon.takes_requests(name)
         if takes_requests is None:
@@ -161,19 +193,13 @@ class Routes:
                 prefix = FUNCTIONS + path[len(FUNCTIONS) :].partition(b"/")[0]
                 takes_requests, call.name = True, _name(prefix)
                 prefix = path if prefix == path else prefix
-        for header, key in _OPTION_HEADERS.items():
-            if header in headers:
-                _set_option(call, key, headers[header].decode("latin-1"))
         if query and request.method == b"POST" and prefix is path:
             query = _take_options(call, query)
         call.soft = not call.timeout
         if request.key is not None:
             self.admission.check_key(request, call)
         if takes_requests:
-            target = path[len(prefix) :] + query
-            call.http = Http(request.method, target, _forwarded(request, prefix, visitor))
-            if not http_headers.is_sound(call.http):
-                raise Refusal(Code.BAD_INPUT, "the URL or the headers cannot be passed on")
+            call.http = _whole(request, path[len(prefix) :] + query, prefix, visitor)
         elif takes_requests is not None:  # Otherwise the handler says why it knows no such lambda.
             if not request.is_websocket:
                 _check_plain(request, query)
@@ -184,7 +210,7 @@ class Routes:
                 if http_headers.are_sound(traced := call.http.headers + traced):
                     call.http = Http(headers=traced)
         if takes_requests is not None and prefix is path and not is_job:
-            request.call = name, takes_requests, call.timeout, call.dry, call.http
+            request.call = name, takes_requests, call.timeout, call.dry, call.http, call.affinity
         return call
 
     def _lambda_above(self, path: bytes) -> tuple[str, bytes] | None:
@@ -223,6 +249,8 @@ class Routes:
             lines += [f"POST /function/{quote(name)}" for name in names[:_MAX_LISTED]]
             if len(names) > _MAX_LISTED or not names:
                 lines.append(f"POST /function/NAME, for any of its {len(names)} lambdas")
+        if V1 in self.services:
+            lines.append("GET  /v1/models")
         return "\n".join([*lines, "GET  /healthz", "GET  /readyz", "GET  /metrics"])
 
 
@@ -261,6 +289,13 @@ def _content(kind: bytes | None, encoding: bytes | None) -> Http:
     return Http(
         headers=http_headers.lines((name, value) for name, value in pairs if value is not None)
     )
+
+
+def _whole(request: HttpRequest, target: bytes, prefix: bytes, visitor: Visitor) -> Http:
+    http = Http(request.method, target, _forwarded(request, prefix, visitor))
+    if not http_headers.is_sound(http):
+        raise Refusal(Code.BAD_INPUT, "the URL or the headers cannot be passed on")
+    return http
 
 
 def _forwarded(request: HttpRequest, prefix: bytes, visitor: Visitor) -> bytes:

@@ -300,6 +300,8 @@ class Session(Peer):
         return bytes(chunk)
 
     def _answer(self, request: HttpRequest, answer: Answer) -> None:
+        if answer.cause:
+            answer = self.site.routes.shaped(request, answer)
         head, body = self._head(request, answer), b"" if request.method == b"HEAD" else answer.body
         if len(body) < SHORT_READ:
             self.send(head + body)

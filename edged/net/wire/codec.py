@@ -7,6 +7,7 @@ from google.protobuf.message import DecodeError
 
 from edged.calls import (
     MAX_DEPTH,
+    MAX_MODELS,
     OK,
     Announcement,
     Buffer,
@@ -61,7 +62,7 @@ def read_request(message: pb.LambdaRequest, apart: Buffer | None) -> Request:
         message.name, data, len(data), message.call_id, timeout, message.dry, message.no_retry
     )
     request.soft = message.soft or not timeout
-    request.background = message.background
+    request.background, request.affinity = message.background, message.affinity
     if not request.name and message.HasField("job"):
         request.job = JobRequest(*(getattr(message.job, field) for field in JobRequest._fields))
     if message.HasField("http"):
@@ -136,6 +137,8 @@ def request_frame(frame_id: int, request: Request) -> tuple[bytes, Buffer]:
         message.soft = True
     if request.background:
         message.background = True
+    if request.affinity:
+        message.affinity = request.affinity
     if (inflow := request.inflow) is not None:
         message.inflow.CopyFrom(pb.Inflow(length=inflow.length, websocket=inflow.is_websocket))
     if request.job is not None:
@@ -228,6 +231,7 @@ def _offer_message(offer: Offer) -> pb.Offer:
         footprint=offer.footprint,
         start_up=offer.start_up,
         hedge=offer.hedge,
+        models=offer.models,
     )
 
 
@@ -250,6 +254,7 @@ def read_announcement(message: pb.Announcement) -> Announcement:
             footprint=offer.footprint,
             start_up=offer.start_up if 0.0 <= offer.start_up <= 1e6 else 0.0,
             hedge=offer.hedge,
+            models=tuple(filter(is_name, offer.models[:MAX_MODELS])),
         )
         for offer in message.offers
     )

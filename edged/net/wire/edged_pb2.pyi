@@ -85,7 +85,7 @@ class Frame(_message.Message):
     def __init__(self, id: _Optional[int] = ..., request: _Optional[_Union[LambdaRequest, _Mapping]] = ..., response: _Optional[_Union[LambdaResponse, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., ping: _Optional[_Union[Empty, _Mapping]] = ..., pong: _Optional[_Union[Empty, _Mapping]] = ..., cancel: _Optional[_Union[Empty, _Mapping]] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., subscribe: _Optional[_Union[Subscribe, _Mapping]] = ..., membership: _Optional[_Union[Membership, _Mapping]] = ..., load_report: _Optional[_Union[LoadReport, _Mapping]] = ..., status_request: _Optional[_Union[Empty, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., head: _Optional[_Union[LambdaResponse, _Mapping]] = ..., piece: _Optional[bytes] = ..., grant: _Optional[int] = ..., join: _Optional[_Union[Operation, _Mapping]] = ..., dispatchers: _Optional[_Union[Dispatchers, _Mapping]] = ..., part: _Optional[_Union[Part, _Mapping]] = ..., confirmed: _Optional[int] = ..., watch: _Optional[_Union[Empty, _Mapping]] = ..., warmth: _Optional[_Union[Warmth, _Mapping]] = ..., report: _Optional[_Union[Report, _Mapping]] = ..., orders: _Optional[_Union[Orders, _Mapping]] = ...) -> None: ...
 
 class LambdaRequest(_message.Message):
-    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "inflow", "job", "background")
+    __slots__ = ("name", "input", "dry", "timeout_ms", "call_id", "no_retry", "client", "soft", "stream", "http", "chain", "inflow", "job", "background", "affinity")
     NAME_FIELD_NUMBER: _ClassVar[int]
     INPUT_FIELD_NUMBER: _ClassVar[int]
     DRY_FIELD_NUMBER: _ClassVar[int]
@@ -100,6 +100,7 @@ class LambdaRequest(_message.Message):
     INFLOW_FIELD_NUMBER: _ClassVar[int]
     JOB_FIELD_NUMBER: _ClassVar[int]
     BACKGROUND_FIELD_NUMBER: _ClassVar[int]
+    AFFINITY_FIELD_NUMBER: _ClassVar[int]
     name: str
     input: bytes
     dry: bool
@@ -114,7 +115,8 @@ class LambdaRequest(_message.Message):
     inflow: Inflow
     job: JobRequest
     background: bool
-    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., chain: _Optional[_Union[Chain, _Mapping]] = ..., inflow: _Optional[_Union[Inflow, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ...) -> None: ...
+    affinity: int
+    def __init__(self, name: _Optional[str] = ..., input: _Optional[bytes] = ..., dry: _Optional[bool] = ..., timeout_ms: _Optional[int] = ..., call_id: _Optional[int] = ..., no_retry: _Optional[bool] = ..., client: _Optional[int] = ..., soft: _Optional[bool] = ..., stream: _Optional[bool] = ..., http: _Optional[_Union[Http, _Mapping]] = ..., chain: _Optional[_Union[Chain, _Mapping]] = ..., inflow: _Optional[_Union[Inflow, _Mapping]] = ..., job: _Optional[_Union[JobRequest, _Mapping]] = ..., background: _Optional[bool] = ..., affinity: _Optional[int] = ...) -> None: ...
 
 class JobRequest(_message.Message):
     __slots__ = ("action", "name", "id", "wait", "idempotency_key", "callback_url", "timeout", "no_retry")
@@ -255,7 +257,7 @@ class Welcome(_message.Message):
     def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., announcement: _Optional[_Union[Announcement, _Mapping]] = ..., max_frame: _Optional[int] = ..., deploys: _Optional[bool] = ..., placement: _Optional[str] = ..., http: _Optional[bool] = ..., inflow: _Optional[bool] = ...) -> None: ...
 
 class Offer(_message.Message):
-    __slots__ = ("name", "cores", "workers", "no_retry", "http", "timeout", "revision", "unready", "footprint", "start_up", "hedge")
+    __slots__ = ("name", "cores", "workers", "no_retry", "http", "timeout", "revision", "unready", "footprint", "start_up", "hedge", "models")
     NAME_FIELD_NUMBER: _ClassVar[int]
     CORES_FIELD_NUMBER: _ClassVar[int]
     WORKERS_FIELD_NUMBER: _ClassVar[int]
@@ -267,6 +269,7 @@ class Offer(_message.Message):
     FOOTPRINT_FIELD_NUMBER: _ClassVar[int]
     START_UP_FIELD_NUMBER: _ClassVar[int]
     HEDGE_FIELD_NUMBER: _ClassVar[int]
+    MODELS_FIELD_NUMBER: _ClassVar[int]
     name: str
     cores: float
     workers: int
@@ -278,7 +281,8 @@ class Offer(_message.Message):
     footprint: int
     start_up: float
     hedge: bool
-    def __init__(self, name: _Optional[str] = ..., cores: _Optional[float] = ..., workers: _Optional[int] = ..., no_retry: _Optional[bool] = ..., http: _Optional[bool] = ..., timeout: _Optional[float] = ..., revision: _Optional[int] = ..., unready: _Optional[bool] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., hedge: _Optional[bool] = ...) -> None: ...
+    models: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., cores: _Optional[float] = ..., workers: _Optional[int] = ..., no_retry: _Optional[bool] = ..., http: _Optional[bool] = ..., timeout: _Optional[float] = ..., revision: _Optional[int] = ..., unready: _Optional[bool] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., hedge: _Optional[bool] = ..., models: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Announcement(_message.Message):
     __slots__ = ("name", "address", "offers", "starting", "stays")
@@ -467,7 +471,7 @@ class Enlist(_message.Message):
     def __init__(self, name: _Optional[str] = ..., labels: _Optional[_Iterable[str]] = ..., memory: _Optional[int] = ..., guarded: _Optional[bool] = ...) -> None: ...
 
 class Deployed(_message.Message):
-    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "secrets", "schedule", "timezone", "every", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
+    __slots__ = ("name", "version", "revision", "earlier", "needs", "warm", "footprint", "start_up", "http", "overlap", "cold", "delete_data", "secrets", "schedule", "timezone", "every", "models", "served_on", "warm_on", "troubles", "restarts", "last_restarts")
     class TroublesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -505,6 +509,7 @@ class Deployed(_message.Message):
     SCHEDULE_FIELD_NUMBER: _ClassVar[int]
     TIMEZONE_FIELD_NUMBER: _ClassVar[int]
     EVERY_FIELD_NUMBER: _ClassVar[int]
+    MODELS_FIELD_NUMBER: _ClassVar[int]
     SERVED_ON_FIELD_NUMBER: _ClassVar[int]
     WARM_ON_FIELD_NUMBER: _ClassVar[int]
     TROUBLES_FIELD_NUMBER: _ClassVar[int]
@@ -526,12 +531,13 @@ class Deployed(_message.Message):
     schedule: str
     timezone: str
     every: float
+    models: _containers.RepeatedScalarFieldContainer[str]
     served_on: _containers.RepeatedScalarFieldContainer[str]
     warm_on: _containers.RepeatedScalarFieldContainer[str]
     troubles: _containers.ScalarMap[str, str]
     restarts: _containers.ScalarMap[str, int]
     last_restarts: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., secrets: _Optional[_Iterable[str]] = ..., schedule: _Optional[str] = ..., timezone: _Optional[str] = ..., every: _Optional[float] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., revision: _Optional[int] = ..., earlier: _Optional[_Iterable[str]] = ..., needs: _Optional[_Iterable[str]] = ..., warm: _Optional[int] = ..., footprint: _Optional[int] = ..., start_up: _Optional[float] = ..., http: _Optional[bool] = ..., overlap: _Optional[int] = ..., cold: _Optional[bool] = ..., delete_data: _Optional[bool] = ..., secrets: _Optional[_Iterable[str]] = ..., schedule: _Optional[str] = ..., timezone: _Optional[str] = ..., every: _Optional[float] = ..., models: _Optional[_Iterable[str]] = ..., served_on: _Optional[_Iterable[str]] = ..., warm_on: _Optional[_Iterable[str]] = ..., troubles: _Optional[_Mapping[str, str]] = ..., restarts: _Optional[_Mapping[str, int]] = ..., last_restarts: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Catalogue(_message.Message):
     __slots__ = ("lambdas", "versions")

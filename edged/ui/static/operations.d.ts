@@ -10,6 +10,22 @@ export interface Figures {
   p99: number | null;
 }
 
+export interface ModelFigures {
+  input_rate: number;
+  output_rate: number;
+  speed: number | null;
+  first_token_p50: number | null;
+  first_token_p95: number | null;
+}
+
+export interface Model extends ModelFigures {
+  lambda: string;
+  models: string[];
+  version: string;
+  computers: number;
+  warm: number;
+}
+
 export interface Problem {
   severity: "error" | "warning";
   text: string;
@@ -179,6 +195,7 @@ export interface Operations {
       warm: number;
     } & Partial<Figures>)[];
   };
+  "models.list": { models: Model[] };
   "history.show": {
     step: number;
     points: (Figures & { time: number })[];

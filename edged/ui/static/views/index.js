@@ -7,6 +7,7 @@ import { Keys } from "./keys.js";
 import { LambdaView } from "./lambda.js";
 import { Lambdas } from "./lambdas.js";
 import { Machines, MachineView } from "./machines.js";
+import { Models } from "./models.js";
 import { Overview } from "./overview.js";
 
 /**
@@ -24,6 +25,7 @@ export const VIEWS = new Map([
     "lambdas",
     { title: "Lambdas", list: Lambdas, item: LambdaView, icon: "M6 4h3l8 16h2M12 10l-6 10" },
   ],
+  ["models", { title: "Models", list: Models, icon: "M4 5h16v11h-9l-4 4v-4H4zM8 9h8M8 12h5" }],
   [
     "machines",
     {
