@@ -138,6 +138,15 @@ class ChoiceTests(unittest.SynchronousTestCase):
         self.assertEqual(set(site.stream(3)), {"c0", "c1", "c2"})
         self.assertLess(len(site.policy._machines), 6)
 
+    def test_a_large_fleet_is_met_slowly_while_the_nearest_will_do_and_at_once_when_not(self):
+        site = Site("queue-aware")
+        for number in range(60):
+            site.add(f"c{number}", hops=number, speed=4 if number == 59 else 1)
+        self.assertLess(len(site.stream(100)), 20)
+        self.assertGreater(len(site.stream(200, gap=0)), 55)
+        site.stream(100)
+        self.assertGreater(site.stream(100)["c59"], 90)
+
     def test_a_newcomer_is_tried_with_few_calls_at_a_time(self):
         site = warm_site(known={"cores": 8})
         site.add("new", speed=0.01)

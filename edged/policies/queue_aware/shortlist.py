@@ -7,6 +7,9 @@ from heapq import heapify, heappop, heappush
 from edged.policies.queue_aware.endpoint_model import EndpointModel
 
 _LENGTH = 3
+_MET_AT_ONCE = 8
+_LONGEST_GAP = 50  # Calls between newcomers, while those already met will do.
+_BUSY = 1.25  # Times what a call would take there if it were alone.
 
 _Entry = tuple[float, int, EndpointModel]
 
@@ -27,14 +30,14 @@ class Shortlist:
         self._order = itertools.count()
         self._entries = {model: (score(model), next(self._order), model) for model in models}
         self._models = list(models)
-        self._turn = 0
+        self._turn = self._since_met = 0
         self._untried = untried
         self._meet_next()
         self._rebuild()
 
     def take(self) -> list[EndpointModel]:
         """The best endpoints, and one in turn so that no score is old for ever."""
-        if self._newest is not None and self._newest.used_at:
+        if self._newest is not None and self._newest.used_at and self._wants_another():
             self._meet_next()
             if self._newest is not None:
                 heappush(self._heap, self._entries[self._newest])
@@ -60,7 +63,21 @@ class Shortlist:
             if len(self._heap) > 2 * len(self._entries):
                 self._rebuild()
 
+    def _wants_another(self) -> bool:
+        """Meeting all at once would send a quiet dispatcher's calls ever further for minutes."""
+        heap, met = self._heap, len(self._models)
+        while self._entries[heap[0][2]] is not heap[0]:
+            heappop(heap)
+        score, _, best = heap[0]
+        if not best.machine.link.known_bytes:
+            return True
+        self._since_met += 1
+        due = met < _MET_AT_ONCE or self._since_met >= min(met, _LONGEST_GAP)
+        alone = best.machine.link.mean_latency + best.curve.time(best.costs.line.x)
+        return due or score > _BUSY * alone
+
     def _meet_next(self) -> None:
+        self._since_met = 0
         self._newest = model = next(self._untried, None)
         if model is not None:
             self._entries[model] = self._score(model), next(self._order), model
