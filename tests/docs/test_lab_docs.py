@@ -51,6 +51,18 @@ class ExampleTests(LabTestCase):
         )
         self.assertEqual(served, [(0, 0.25), (30, 0.015), (270, 0.015)])
 
+    def test_mobility(self):
+        self.write("sites.csv", examples("mobility.rst", "text")[0])
+        drive = tomllib.loads(examples("mobility.rst", "toml")[0])
+        with contextlib.chdir(self.folder):
+            path = self.simulate(load_scenario(drive, {"duration": 60}))
+            study = load_campaign(
+                "moving-clients-policies", {"topology.file": f"{self.folder}/sites.csv"}
+            )
+            self.assertEqual(len(list(study.runs())), 24)
+        self.assertEqual(column(path, "SELECT DISTINCT code FROM calls"), ["OK"])
+        self.assertGreater(column(path, "SELECT count(*) FROM handovers")[0], 0)
+
     def test_campaigns(self):
         first, factors, drops = map(tomllib.loads, examples("campaigns.rst", "toml"))
         self.write("city.py", examples("campaigns.rst", "python")[0])

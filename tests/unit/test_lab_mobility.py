@@ -77,6 +77,10 @@ class TraceTests(MobilityTestCase):
         active = "SELECT client, round(min(time)), round(max(time)) FROM calls GROUP BY 1"
         self.assertEqual(query(path, active), [("main/v", 0, 10), ("main/w", 4, 20)])
 
+    def test_a_traces_id_is_its_clients_and_not_its_rows_or_its_sites(self):
+        trace = "id,site_id,user_id,t,x,y\n1,a,7.0,0,0,0\n2,b,7,10,1000,0\n"
+        self.assertEqual(self.moves(LINE, trace), [(5.0, "main/7", "a", "b")])
+
     def test_numbered_columns_and_unix_milliseconds(self):
         trace = "v,1700000000000,2.30,48.85\nv,1700000010000,2.32,48.85\n"
         columns = {"id": 1, "time": 2, "longitude": 3, "latitude": 4}
@@ -94,6 +98,8 @@ class TraceTests(MobilityTestCase):
             ("line 4: 'car' is elsewhere on line 2", LINE, DRIVE + "car,0,9,9\n"),
             ("set columns.time", LINE, DRIVE.replace("time", "when")),
             ("two columns could be the x", LINE, "x,x,y\n1,2,3\n"),
+            ("numbers of days", LINE, "t,x,y\n45413.5,0,0\n45413.501,900,0\n"),
+            ("row of units or totals", LINE, DRIVE + "Total,20,2000,0\n"),
             ("holds no positions", LINE, "id,time,x,y\n"),
             ("found no columns", LINE, "a,b\n1,2\n"),
             ("did SUMO finish", LINE, '<fcd-export><timestep time="0">'),

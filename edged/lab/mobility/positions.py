@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,10 +22,11 @@ from edged.lab.traces.times import UNITS, time_reader, unit_in_name, unit_of_epo
 KEYS = ("file", "columns", "units")
 MAX_POSITIONS = 5_000_000
 
-_OWNERS = "site client vehicle user device node person taxi car cell station ue agent track trip"
+_SITES = ("site", "station", "basestation", "bs", "cell", "node")
+_CLIENTS = ("client", "vehicle", "user", "device", "ue", "person", "taxi", "car", "node", "trip")
+_Names = dict[str, list[str]]
 # The usual names of each column, the likeliest first, as `_key` writes them.
 _NAMES = {
-    "id": ["id", *(f"{owner}{end}" for end in ("id", "") for owner in _OWNERS.split()), "name"],
     "time": ["timestamp", "datetime", "time", "t", "timesteptime", "timestep", "seconds", "date"],
     "longitude": ["longitude", "lon", "lng", "long"],
     "latitude": ["latitude", "lat"],
@@ -79,7 +81,11 @@ def read_positions(section: Section, sites_in_degrees: bool | None = None) -> Po
         found.fill(data.fixes())
         found.begin, found.in_degrees = data.begin, data.in_degrees or None
     else:
-        found = _read_table(file, section.section("columns").allow(*_NAMES), units)
+        of_sites = sites_in_degrees is None
+        owners = _SITES if of_sites else _CLIENTS
+        usual = _NAMES | {"id": [*(f"{owner}id" for owner in owners), "id", *owners, "name"]}
+        del usual["time" if of_sites else "label"]
+        found = _read_table(file, section.section("columns").allow(*usual), units, usual)
     if "position" in units:
         found.in_degrees = units.choice("position", ("degrees", "metres", "meters")) == "degrees"
     sizes = np.abs(found.points).max(axis=0)
@@ -117,9 +123,9 @@ def _check_range(found: Positions) -> None:
     )
 
 
-def _read_table(file: Path, named: Section, units: Section) -> Positions:
+def _read_table(file: Path, named: Section, units: Section, usual: _Names) -> Positions:
     rows = read_rows(file)
-    header, columns = _header(file, list(itertools.islice(rows, HEADER_ROWS)), named)
+    header, columns = _header(file, list(itertools.islice(rows, HEADER_ROWS)), named, usual)
     in_degrees = {"longitude", "latitude"} <= columns.keys() and "x" not in named
     x, y = (columns[role] for role in (("longitude", "latitude") if in_degrees else "xy"))
     who, when, label = columns.get("id"), columns.get("time"), columns.get("label")
@@ -132,7 +138,7 @@ def _read_table(file: Path, named: Section, units: Section) -> Positions:
             if below and (row.text(x) or row.text(y) or (who is not None and row.text(who))):
                 yield row
 
-    unit, first = None, next(body(), None)
+    unit, stated, first = None, None, next(body(), None)
     if when is not None and first and first.is_number(when):
         stated = units.choice("time", UNITS, None) or (header and unit_in_name(header.text(when)))
         unit = stated or unit_of_epoch(first.number(when))
@@ -141,14 +147,17 @@ def _read_table(file: Path, named: Section, units: Section) -> Positions:
 
     def fixes() -> Iterator[Fix]:
         for number, row in enumerate(body(), start=1):
-            name = row.text(who) if who is not None else "1" if found.timed else str(number)
-            if not name:
-                raise row.error("it has no id")
+            name = _id(row, who) if who is not None else "1" if found.timed else str(number)
             if label is not None and row.text(label):
                 found.labels[name] = row.text(label)
             yield row.line, name, time_of(row), row.number(x), row.number(y)
 
     found.fill(fixes())
+    if unit and not stated and 30_000 < found.times[0] < 60_000 and 0 < np.ptp(found.times) < 2:
+        raise EdgedError(
+            f"{file}: its times may be a spreadsheet's numbers of days; save them as dates,"
+            ' or set units.time = "s"'
+        )
     if who is None:
         found.notes.append(
             f"no column of ids, so {'one path' if found.timed else 'one for each row'}"
@@ -156,7 +165,17 @@ def _read_table(file: Path, named: Section, units: Section) -> Positions:
     return found
 
 
-def _header(file: Path, rows: list[Row], named: Section) -> tuple[Row | None, dict[str, int]]:
+def _id(row: Row, column: int) -> str:
+    name = unicodedata.normalize("NFC", row.text(column))
+    if name.casefold() in ("", "total"):
+        raise row.error("it has no id; remove any row of units or totals")
+    # A column of whole numbers gains decimals on its way through pandas.
+    return name[:-2] if name.endswith(".0") and name[:-2].isdecimal() else name
+
+
+def _header(
+    file: Path, rows: list[Row], named: Section, usual: _Names
+) -> tuple[Row | None, dict[str, int]]:
     """The header, if there is one, and the column of each role, counted from 0."""
     if not rows:
         raise EdgedError(f"{file} holds no positions")
@@ -166,7 +185,7 @@ def _header(file: Path, rows: list[Row], named: Section) -> tuple[Row | None, di
         if not isinstance(named.table[role], str)
     }
     by_name = {role: named.text(role) for role in named if role not in numbered}
-    wanted = _NAMES | {role: [_key(name)] for role, name in by_name.items()}
+    wanted = usual | {role: [_key(name)] for role, name in by_name.items()}
     for row in rows:
         keys = [_key(cell) for cell in row.cells]
         present = {role: [name for name in wanted[role] if name in keys] for role in wanted}

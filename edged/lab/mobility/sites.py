@@ -20,7 +20,9 @@ MAX_SITES = 5_000
 def read_sites(section: Section, bandwidth: float, delay: float) -> GraphFile:
     """Each link takes `delay`, and the time that light in a straight fibre would."""
     if "file" not in section:
-        raise section.error("missing; name a CSV of positions: --set topology.file=PATH", "file")
+        raise section.error(
+            "missing; name a CSV of positions, as in --set topology.file=$PWD/FILE", "file"
+        )
     neighbours = section.integer("neighbours", 3, minimum=0, maximum=32)
     found = positions.read_positions(section)
     if len(found.points) > MAX_SITES:

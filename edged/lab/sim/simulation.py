@@ -104,6 +104,9 @@ class Simulation:
                 flow = self.network.flow(traffic.source, traffic.target, traffic.rate)
                 self._next_burst(flow, traffic.periods(scenario.duration))
         samples = 2 * len(scenario.topology.links) * scenario.duration
+        # Each sample also visits every connection, which costs about a fifth as much as a row.
+        pairs = sum(map(len, self._known_to.values()))
+        samples = max(samples, pairs * scenario.duration / 5)
         Ticker(clock, max(1, math.ceil(samples / _MOST_SAMPLES)), self._sample).start()
         Clients(scenario, clock, self._connect_client, self._results).start(0.0, self._finish)
         clock.run()
