@@ -62,7 +62,9 @@ def movement_map(summary: Summary) -> Figure | None:
     x, y = ends[:, 0].T
     panel.scatter(x[ok & still], y[ok & still], 6, colours[ok & still], linewidths=0, zorder=2)
     if not ok.all():
-        panel.scatter(x[~ok], y[~ok], 8, "black", marker="x", linewidths=0.5, label="failed")
+        panel.scatter(
+            x[~ok], y[~ok], 10, "black", marker="x", linewidths=0.7, label="failed", zorder=4
+        )
     room = 0.04 * span
     for limit, length in (panel.set_xlim, width), (panel.set_ylim, height):
         spare = max(room, (0.25 * span - length) / 2)
