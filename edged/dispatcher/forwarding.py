@@ -130,12 +130,12 @@ class Forwarding(Call):
             self.overdue = True
             self.deadline += min(_GRACE, self.span / 10)
         else:
-            self._time_out()
+            self._time_out("", self.cold and self.monitor is None)
 
     def _is_late(self) -> bool:
         return self.forwarder.clock.seconds() >= self.deadline - 1e-6
 
-    def _time_out(self, cause: str = "", was_cold: bool = False) -> None:
+    def _time_out(self, cause: str, was_cold: bool) -> None:
         where = self.computer.name if self.computer else "any computer"
         message = f"on {where}, {cause}" if cause else ""
         message = message or f"the deadline passed with no answer from {where}"
