@@ -3,6 +3,7 @@
 import http.client
 import json
 import math
+import secrets
 import statistics
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from edged.errors import EdgedError
 from tools.bench.peers import haproxy_with
 from tools.bench.rig import ALL, REST, SUBJECT, Rig, Server, free_port
 from tools.bench.rounds import Plan, interleave, print_table, ratios, spread
-from tools.launching import wait_until
+from tools.launching import clean_environment, wait_until
 
 LITELLM = "litellm[proxy]==1.108.22"
 _ROOT = Path(__file__).parents[2]
@@ -63,15 +64,21 @@ def model_tokens(plan: Plan) -> None:
         rig.write("app/edged.toml", _lambda(model))
         config, port = rig.write("litellm.yaml", _LITELLM_CONFIG.format(port=port)), free_port()
         words = "--config", config, "--host", "127.0.0.1", "--port", str(port)
-        proxy = rig.start(["env", *_LITELLM_ENV, str(litellm), *words], port, ALL)
-        fronts = {
-            "direct": model,
-            "edged up": rig.deployed(app),
-            "edged, two daemons": _edged(rig, [model], ALL),
-            "LiteLLM": proxy,
+        token = f"sk-{secrets.token_hex(32)}"  # LiteLLM does not start without one.
+        settings = *_LITELLM_ENV, f"LITELLM_MASTER_KEY={token}"
+        proxy = rig.start(["env", *settings, str(litellm), *words], port, ALL)
+        up = rig.deployed(app)
+        create = "-m", "edged", "keys", "create", "bench", f"--state={rig.folder}/{up.port}"
+        key = subprocess.check_output([sys.executable, *create], env=clean_environment(), text=True)
+        daemons = _edged(rig, [model], f"--token-file={rig.write('token', token)}")
+        turns = {
+            "direct": partial(_tokens, model, token),
+            "edged up": partial(_tokens, up, key.strip()),
+            "edged, two daemons": partial(_tokens, daemons, token),
+            "LiteLLM": partial(_tokens, proxy, token),
         }
         wait_until(proxy.listens, "LiteLLM")
-        delays = interleave(plan, {name: partial(_tokens, each) for name, each in fronts.items()})
+        delays = interleave(plan, turns)
     direct = delays.pop("direct")
     for column, title in enumerate(("Added to the first token", "Added to each later token")):
         added = {
@@ -104,7 +111,7 @@ def model_conversations(plan: Plan) -> None:
             "  balance hdr(X-Conversation)\n  hash-type consistent\n  hash-balance-factor 150\n"
         )
         fronts = {
-            "edged": _edged(rig, servers, ALL),
+            "edged": _edged(rig, servers),
             "HAProxy, least connections": haproxy_with(rig, "http", backends, ALL),
             "HAProxy, consistent hashing": haproxy_with(rig, "http", hashing + backends, ALL),
         }
@@ -131,13 +138,13 @@ def _in_ms(*seconds: float) -> list[str]:
     return [f"{each * 1e3:,.0f}" for each in seconds]
 
 
-def _tokens(front: Server, seconds: float) -> Delays:
+def _tokens(front: Server, key: str, seconds: float) -> Delays:
     """The mock server's tokens are the times at which it sent them."""
     asked = {"messages": [{"role": "user", "content": "word " * 200}], "max_tokens": _TOKENS}
     first, later, end = [], [], time.monotonic() + seconds
     with closing(http.client.HTTPConnection(front.address, timeout=60)) as connection:
         while (began := time.monotonic()) < end:
-            stream = _stream(connection, asked | {"gap": _GAP})
+            stream = _stream(connection, asked | {"gap": _GAP}, {"Authorization": f"Bearer {key}"})
             tokens = [(time.monotonic(), float(text)) for text in stream]
             assert len(tokens) == _TOKENS
             first.append(tokens[0][0] - began)
@@ -156,7 +163,9 @@ def _converse(front: Server, mark: int, turns: int, seed: int) -> list[float]:
             words = " ".join(random.choices(_WORDS, k=random.randint(20, 60)))
             messages.append({"role": "user", "content": f"{mark} {seed}: {words}"})
             began = time.monotonic()
-            stream = _stream(connection, options | {"messages": messages}, str(seed))
+            stream = _stream(
+                connection, options | {"messages": messages}, {"X-Conversation": str(seed)}
+            )
             tokens = [(time.monotonic(), text) for text in stream]
             times.append(tokens[0][0] - began)
             messages.append({"role": "assistant", "content": "".join(text for _, text in tokens)})
@@ -164,10 +173,10 @@ def _converse(front: Server, mark: int, turns: int, seed: int) -> list[float]:
 
 
 def _stream(
-    connection: http.client.HTTPConnection, asked: dict[str, Any], conversation: str = ""
+    connection: http.client.HTTPConnection, asked: dict[str, Any], headers: dict[str, str]
 ) -> Iterator[str]:
     body = json.dumps(asked | {"model": "small", "stream": True}).encode()
-    headers = {"Content-Type": "application/json", "X-Conversation": conversation}
+    headers = headers | {"Content-Type": "application/json"}
     connection.request("POST", "/v1/chat/completions", body, headers)
     with connection.getresponse() as answer:
         if answer.status != 200:
@@ -183,12 +192,12 @@ def _lambda(server: Server) -> str:
     return f'[lambdas.chat]\nkind = "server"\nurl = "http://{server.address}"\nmodels = ["small"]\n'
 
 
-def _edged(rig: Rig, servers: list[Server], cores: set[int]) -> Server:
+def _edged(rig: Rig, servers: list[Server], *flags: str) -> Server:
     """A dispatcher, and a computer in front of each server."""
-    computers = [rig.computer(_lambda(each), cores=cores) for each in servers]
-    flags = [f"--computer={each.address}" for each in computers]
+    computers = [rig.computer(_lambda(each), cores=ALL) for each in servers]
+    flags += tuple(f"--computer={each.address}" for each in computers)
     port = free_port()
-    dispatcher = rig.daemon("dispatcher", f"--http=127.0.0.1:{port}", *flags, cores=cores)
+    dispatcher = rig.daemon("dispatcher", f"--http=127.0.0.1:{port}", *flags, cores=ALL)
     front = Server(dispatcher.process, port)
     wait_until(partial(_answers, front, "/readyz"), "the dispatcher")
     return front
