@@ -31,6 +31,8 @@ def stay(start_up: float, longest_gap: float = 0.0) -> float:
 
 
 class Foresight(Scheme):
+    caution = 1.0  # By which a call that is only forecast counts less, when it would cause a start.
+
     def called(self, resident: Resident, now: float) -> None:
         if resident.memo is None:
             resident.memo = Gaps(now)
@@ -38,7 +40,7 @@ class Foresight(Scheme):
 
     def worth(self, resident: Resident, now: float) -> float:
         gaps: Gaps | None = resident.memo
-        rate = 0.0 if gaps is None else gaps.forecast(now, resident.start_up + LEAD)[0]
+        rate = 0.0 if gaps is None else gaps.best_rate(now, resident.start_up + LEAD)
         return rate * resident.start_up / resident.footprint
 
     def stay(self, resident: Resident) -> float:
@@ -64,11 +66,13 @@ class Foresight(Scheme):
         copies = [*territory.where(demand.name), *demand.ordered]
         if copies or not gaps.is_over(now):
             demand.review_at = now + gaps.steady_for(now, lead)
+        if copies:
+            rate = max(rate, gaps.best_rate(now, lead))
         plan = _Plan(demand, territory, rates, rate * demand.start_up, now)
         if not copies:
             if expected:
                 reason = f"a call is due: it has been {age:.0f} s, and {due} gaps ended about now"
-                yield from plan.start(plan.value, reason, staying)
+                yield from plan.start(plan.value, reason, staying, self.caution)
             return
         load = sum(caller.load(now) for caller in demand.callers.values())
         needed = max(1, math.ceil(load / FULL))
@@ -116,14 +120,14 @@ class _Plan:
             for rank, copy in enumerate(ranked)
         }
 
-    def start(self, value: float, reason: str, stay: float) -> Iterator[Wish]:
+    def start(self, value: float, reason: str, stay: float, caution: float = 1.0) -> Iterator[Wish]:
         """A copy anywhere, but best near the busiest dispatcher."""
         dispatcher = max(self.rates, key=self.rates.__getitem__)
         distance, rate = self.territory.distance, self.rates[dispatcher]
         best, least = None, math.inf
         for site in self.territory.shortlist(self.demand, dispatcher, self.now):
             price = MARGIN * site.price(self.demand.footprint)
-            if price >= value:
+            if caution * price >= value:
                 continue
             trip = distance(dispatcher, site.name)
             cost = price + rate * (trip if trip > NEGLIGIBLE else 0.0)

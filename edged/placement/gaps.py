@@ -9,6 +9,7 @@ REMEMBERED = 128
 BLUR = 0.1  # The share of its length by which a gap may differ from those before.
 PRIOR_CALLS = 0.5
 PRIOR_TIME = 60.0
+_HORIZONS = 6  # About how many are tried.
 
 
 class Gaps:
@@ -65,3 +66,19 @@ class Gaps:
         due, later = end - first, len(gaps) - end
         prior = PRIOR_CALLS / (age + self.median)
         return (due / ahead + prior) / (later + due / 2 + 1), due
+
+    def best_rate(self, now: float, lead: float) -> float:
+        """The calls to expect for each second that it is kept, if kept for the best length of time.
+
+        This is a Gittins index. By `forecast` alone, a lambda that is due in a minute would be
+        evicted before one that may not be called for hours.
+        """
+        age, gaps = max(0.0, now - self.last), self._by_length
+        first, soonest = bisect_left(gaps, (1.0 - BLUR) * age), lead + BLUR * age
+        count, prior = len(gaps) - first, PRIOR_CALLS / (age + self.median)
+        best, kept, step = prior / (count + 1), 0.0, count // _HORIZONS or 1
+        for ended in range(count % step + step, count + 1, step):
+            horizon = max(gaps[first + ended - 1] - age, soonest)
+            kept += step * max(gaps[first + ended - 1 - step // 2] - age, soonest / 2)
+            best = max(best, (ended + prior * horizon) / (kept + (count - ended + 1) * horizon))
+        return best
