@@ -87,6 +87,12 @@ class Foresight(Scheme):
             yield from plan.bring_near(staying)
 
 
+class Frugal(Foresight):
+    """For where starts are dear: a forecast starts a lambda only in memory that is spare."""
+
+    caution = 1e9
+
+
 @dataclass
 class _Plan:
     """One look at one lambda. Values are seconds of waiting saved in each second."""

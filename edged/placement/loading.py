@@ -4,7 +4,7 @@ from edged.calls import quoted
 from edged.errors import EdgedError
 from edged.files.settings import suggestion
 from edged.placement.baselines import Everywhere, GreedyDual, Hash
-from edged.placement.foresight import Foresight
+from edged.placement.foresight import Foresight, Frugal
 from edged.placement.guarded import Guarded
 from edged.placement.histogram import Histogram
 from edged.placement.scheme import Scheme
@@ -15,6 +15,7 @@ ORACLE = "oracle"
 BUILT_IN: dict[str, type[Scheme]] = {
     DEFAULT_SCHEME: Foresight,
     "default": Foresight,
+    "frugal": Frugal,
     "hash": Hash,
     "greedy-dual": GreedyDual,
     "histogram": Histogram,

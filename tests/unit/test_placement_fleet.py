@@ -187,6 +187,27 @@ class Schemes(FleetTestCase):
             path = self.run_fleet(lambdas, *once, placement=scheme, roles__computers="edge1")
             self.assertEqual(events(path, "stop")[0][2], f"{victim}: f needed the room")
 
+    def test_the_histogram_unloads_a_periodic_lambda_and_loads_it_before_its_next_call(self):
+        timer = calls(arrivals="periodic", interval=150)
+        path = self.run_fleet({"f": function()}, timer, placement="histogram", duration=1500)
+        self.assertEqual(column(path, COLD), [1])
+        called = column(path, "SELECT time FROM calls ORDER BY 1")
+        # Five idle times fill the bin from 2 to 3 minutes. It is loaded a tenth before that.
+        self.assertLess(abs(events(path, "stop")[0][0] - called[5]), 4)
+        self.assertLess(abs(events(path, "start")[1][0] - called[5] - 108), 1)
+
+    def test_one_that_is_due_in_a_while_outlasts_one_that_has_fallen_silent(self):
+        lambdas = {name: function() for name in ("timer", "silent", "new")}
+        workloads = (
+            calls("timer", arrivals="closed", pause=60),
+            calls("silent", arrivals="closed", pause=900, start=400),
+            calls("new", arrivals="closed", pause=900, start=630),
+        )
+        for scheme in "foresight", "frugal":
+            alone = {"roles__computers": "edge1", "duration": 640}
+            path = self.run_fleet(lambdas, *workloads, placement=scheme, **alone)
+            self.assertEqual(events(path, "stop")[-1][2], "silent: new needed the room")
+
     def test_everywhere_and_the_oracle_bound_the_others(self):
         lambdas = {f"f{number}": function() for number in range(9)}
         sparse = [calls(name, rate=0.03, start=5) for name in lambdas]

@@ -16,6 +16,7 @@ from edged.daemon import placement_frames
 from edged.lab import Experiment, load_scenario
 from edged.net.wire import codec
 from edged.placement.foresight import Foresight
+from edged.placement.histogram import Histogram
 from edged.placement.planner import Planner
 from edged.placement.settings import Terms
 from edged.placement.updates import Held, Order, Report, Use, Warmth
@@ -24,11 +25,24 @@ from edged.telemetry.recorder import MemoryRecorder
 from tools.bench.rounds import Plan
 
 TRACE = Path("../shared/data/azure/functions-2019")
-SCHEMES = ("foresight", "hash", "greedy-dual", "oracle")
+SCHEMES = ("foresight", "frugal", "histogram", "hash", "greedy-dual", "oracle")
 _HALF_DAY = 12 * 3600.0
 _MB = 10**6
 
 Overrides = Mapping[str, Any]
+
+
+# The settings that the histogram policy's authors vary, for --schemes tools.bench.placement:NAME.
+class NoUnloading(Histogram):
+    unloads = False
+
+
+class OneHour(Histogram):
+    span = 3600.0
+
+
+class NoCutoffs(Histogram):
+    head, tail = 0.0, 1.0
 
 
 def _run(name: str, overrides: Overrides, warm_ups: Iterable[float]) -> list[Summary]:
@@ -64,7 +78,7 @@ def azure_day(trace: Path, schemes: Iterable[str], processes: int) -> None:
     ]
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
         for (share, scheme), figures in zip(cases, pool.imap(_day, overrides), strict=True):
-            print(f"{share:5}% {scheme:11} {figures}", flush=True)
+            print(f"{share:5}% {scheme.rpartition(':')[2]:11} {figures}", flush=True)
 
 
 def moving_demand(schemes: Iterable[str]) -> None:
