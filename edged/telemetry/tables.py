@@ -25,7 +25,7 @@ calls = _table(
     delay=Float,
     responder=Text,
     workload=Text,
-    job_id=Integer,  # For face then eyes, the call_id of the face call; otherwise NULL.
+    job_id=Integer,  # Shared by a call and its follow-ups, or by a workflow's run; else NULL.
 )
 dispatches = _table(
     "dispatches",

@@ -66,6 +66,30 @@ class MininetTests(RealTimeTestCase):
         super().setUp()
         require_mininet()
 
+    def test_a_workflow_a_cut_link_and_a_dead_dispatcher(self):
+        tasks = {"a": {"run_time": 0.05, "output": 9000}, "b": {"run_time": 0.05, "parents": "a"}}
+        workload = {"nodes": "edge1", "lambda": "work", "arrivals": "periodic", "rate": 5}
+        scenario = SMALL | {
+            "duration": 4,
+            "topology": {"kind": "clique", "edges": 3, "clients": 0},
+            "roles": {"dispatchers": "edge1", "computers": "edge2"},
+            "workloads": {"main": workload | {"workflow": {"tasks": tasks}}},
+            "events": [
+                {"at": 1, "kind": "cut", "between": ["edge1", "edge2"]},
+                {"at": 3, "kind": "die", "dispatcher": "edge1"},
+            ],
+        }
+        self.assertSucceeds(self.start(scenario))
+        answered = "SELECT DISTINCT input_size FROM calls WHERE code = 'OK' AND delay >= 0.05"
+        self.assertEqual(sorted(column(self.db, f"{answered} AND time > 1.5")), [33, 9000])
+        self.assertEqual(column(self.db, f"{answered} AND time > 3.5"), [])
+        last = (
+            "SELECT source, sum(bytes) FROM link_throughput WHERE target = 'edge2' AND time > 2.5"
+        )
+        carried = dict(query(self.db, f"{last} GROUP BY 1"))
+        self.assertEqual(carried["edge1"], 0)
+        self.assertGreater(carried["edge3"], 9000)
+
     def test_a_shaped_ring_with_traffic_and_a_caller_from_outside(self):
         devices = socket.if_nameindex()
         run = self.start(RING)

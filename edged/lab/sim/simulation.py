@@ -185,10 +185,12 @@ class Simulation:
         for connection in self._client_connections[node]:
             connection.lose_peer()
             self.clock.callLater(connection.back.latency, connection.close)
+        outgoing = [each.pop(node) for each in self.connections.values() if node in each]
+        for connection in outgoing:  # First, or what is sent again as it stops would be run.
+            connection.lose_peer()
         self.dispatchers.pop(node).stop()
-        for connections in self.connections.values():
-            if node in connections:
-                connections.pop(node).close()
+        for connection in outgoing:
+            connection.close()
 
     def _restore_dispatcher(self, node: str) -> None:
         dispatcher = self.dispatchers[node] = self._new_dispatcher(node)
