@@ -25,7 +25,7 @@ class ExampleTests(LabTestCase):
         self.assertEqual(run_metrics(self.simulate(load_scenario(first, short)))["failed"], 0)
         # The other examples name nodes of their own, or need real lambdas.
         fitting = [part for part in others if not {"nodes", "roles"} & part.keys()]
-        self.assertEqual(len(fitting), 5)
+        self.assertEqual(len(fitting), 6)
         with contextlib.chdir(self.folder):
             for part in fitting:
                 path = self.simulate(
