@@ -43,16 +43,16 @@ class Affinity(SynchronousTestCase):
         self.computers = [Caching(self.clock, name, *each) for name, each in times.items()]
         return self.another(self.computers)
 
-    def another(self, computers):
+    def another(self, computers, **offered):
         dispatcher = dispatcher_on(self.clock)
         for each in computers:
-            dispatcher.endpoints.join(each.name, [Offer("work")], each)
+            dispatcher.endpoints.join(each.name, [Offer("work", **offered)], each)
         return dispatcher
 
-    def places(self, dispatcher, values, gap=1.1):
+    def places(self, dispatcher, values, gap=1.1, size=100):
         outcomes = [Outcomes(self.clock) for _ in values]
         for value, outcome in zip(values, outcomes, strict=True):
-            dispatcher.handle(request(affinity=value), outcome)
+            dispatcher.handle(request(size=size, affinity=value), outcome)
             self.clock.advance(gap)
         while not all(outcomes):
             self.clock.advance(0.1)
@@ -80,6 +80,13 @@ class Affinity(SynchronousTestCase):
             dispatcher = self.fleet(a=(0.1, miss), b=(0.1, miss))
             self.places(dispatcher, [*range(1, 13)] * 2)
             self.assertEqual(len(set(self.places(dispatcher, [7] * 6, gap=0))), computers)
+
+    def test_a_long_conversation_waits_longer_for_its_computer(self):
+        for size, computers in ((100, 2), (1000, 1)):
+            self.fleet(a=(0.1, 0.1), b=(0.1, 0.1))
+            dispatcher = self.another(self.computers, models=("m",))
+            self.places(dispatcher, [*range(1, 13)] * 2, gap=0.11)
+            self.assertEqual(len(set(self.places(dispatcher, [7] * 6, 0, size))), computers)
 
     def test_a_slow_computer_is_left_until_it_recovers(self):
         dispatcher = self.fleet(fast=(0.01, 0.1), slow=(0.5, 1.0))

@@ -107,6 +107,8 @@ def model_conversations(plan: Plan) -> None:
             f"  server s{each.port} {each.address} weight {round(100 * share)}\n"
             for each, share in zip(servers, (1, _SLOW), strict=True)
         )
+        # llama.cpp closes idle connections, and a call that met such a close would fail.
+        backends = "  option http-server-close\n  http-reuse never\n" + backends
         hashing = (
             "  balance hdr(X-Conversation)\n  hash-type consistent\n  hash-balance-factor 150\n"
         )

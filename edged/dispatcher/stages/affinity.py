@@ -33,9 +33,10 @@ class _Times(NamedTuple):
 
     answer: float  # Until its first token, or else its end.
     duration: float
+    size: float
 
 
-_GUESS = _Times(_NEGLIGIBLE, _NEGLIGIBLE)
+_GUESS = _Times(_NEGLIGIBLE, _NEGLIGIBLE, inf)
 
 
 @dataclass(slots=True)
@@ -110,7 +111,7 @@ class _Narrowing(Policy):
             assert isinstance(call, Forwarding)
             (known, crowd), first = sent, call.reader and call.reader.first_token
             samples = self.samples.setdefault(call.name, {})
-            times = _Times(min(first or delay, delay) / crowd, delay / crowd)
+            times = _Times(min(first or delay, delay) / crowd, delay / crowd, call.size or 1)
             samples.setdefault((computer, known), _Samples()).add(times, now)
         self._inner.succeeded(call, computer, response, delay, now)
 
@@ -133,6 +134,8 @@ class _Narrowing(Policy):
         ranked = ranked[: max(_COMPARED, free + 1)]
         known = {each: self._knows(each, call) for each in ranked}
         measured = self._measured(call.name, ranked, now)
+        offer = ranked[0].offers.get(call.name)
+        is_conversation = bool(offer and offer.models) and any(known.values())
         delays = {}
         for each in ranked:
             # One that has not been measured is taken to be as good as the best that has.
@@ -141,6 +144,8 @@ class _Narrowing(Policy):
                 alike or measured.values(), default=_GUESS
             )
             delays[each] = times.answer + (_crowd(each, call) - 1.0) * times.duration
+            if is_conversation and not known[each]:  # It would have to read all the turns so far.
+                delays[each] += times.answer * max(0.0, call.size / times.size - 1.0)
         least = min(delays.values())
         return next(
             each
