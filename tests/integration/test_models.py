@@ -37,7 +37,7 @@ def tools(request: edged.Request):
         return {"usage": {"prompt_tokens": 5}, "data": [{"embedding": [0.5] * 9000}]}
     if request.path == "/v1/audio/transcriptions":
         return {"text": str(request.body.count(b"la"))}
-    raise RuntimeError
+    raise edged.BadInput("no") if request.path == "/v1/moderations" else RuntimeError
 
 def plain(data):
     return data
@@ -107,6 +107,9 @@ class OneAddress(UpTestCase):
         self.assertIn("the models are org/large, slow, small, tools", error.message)
         error = self.assertRaises(openai.InternalServerError, self.chat, "tools")
         self.assertEqual(error.type, "server_error")
+        moderate = self.client.moderations.create
+        error = self.assertRaises(openai.BadRequestError, moderate, model="tools", input="a")
+        self.assertEqual((error.type, error.body["message"]), ("invalid_request_error", "no"))
         upload = self.client.audio.transcriptions.create
         error = self.assertRaises(openai.APIStatusError, upload, model="tools", file=bytes(9**7))
         self.assertEqual((error.status_code, error.code), (413, "request_too_large"))
