@@ -12,8 +12,9 @@ demo: $(VENV)/.has-base
 compiled: $(VENV)/.has-test node_modules
 	$(BIN)/python -m compileall -q edged twisted tools tests/support
 
+# The tests mostly wait for daemons, so even two cores keep four of them going.
 test: compiled
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 trial: compiled
 	$(BIN)/trial $(or $(TESTS),tests)

@@ -1,6 +1,5 @@
 """A JSON object that a daemon keeps in memory and in a private file."""
 
-import copy
 import json
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -31,7 +30,7 @@ class Document:
     async def change(self) -> AsyncIterator[Json]:
         """Edit the result. It becomes `data` once it is on disk, and not at all after an error."""
         async with self._lock:
-            draft = copy.deepcopy(self.data)
+            draft = json.loads(json.dumps(self.data))  # Faster than deepcopy.
             yield draft
             if draft != self.data:
                 self._prepare()

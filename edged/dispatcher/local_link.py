@@ -42,6 +42,7 @@ class LocalLink:
             chain=request.chain,
         )
         copy.background, copy.inflow = request.background, request.inflow
+        copy.affinity = request.affinity
         call.ticket = self.computer.handle(copy, call.answer) or call.ticket
         return call
 

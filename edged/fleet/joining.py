@@ -79,6 +79,7 @@ def _ask(address: str, authority: certificates.Certificate | None, name: str, fa
             f" that it is up, and that port {place.port} is open to this machine"
         ) from None
     try:
+        bare.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with bare, context.wrap_socket(bare) as connection, connection.makefile("rb") as stream:
             if authority is not None and _kind(connection) != HUB:
                 raise _not_a_hub(address)

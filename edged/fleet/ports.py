@@ -109,7 +109,7 @@ class _FirstByte(Protocol):
 
 
 async def answers_at(daemon: Daemon, address: str, tls: Tls, patience: float) -> bool:
-    """Whether a handshake with the peer that `tls` expects succeeds there in time."""
+    """Whether the peer that `tls` expects is there. A busy one may take longer to shake hands."""
     outcome: Deferred[bool] = Deferred()
 
     def settle(result: bool) -> None:
@@ -118,9 +118,9 @@ async def answers_at(daemon: Daemon, address: str, tls: Tls, patience: float) ->
 
     handshake = Handshake(daemon.clock, lambda _: settle(True), lambda _: settle(False))
     attempt = attach(handshake, client_endpoint(daemon.reactor, address, tls))
-    attempt.addErrback(lambda _: settle(False))
+    attempt.addTimeout(patience, daemon.reactor).addErrback(lambda _: settle(False))
     try:
-        return await outcome.addTimeout(patience, daemon.reactor, lambda *_: False)
+        return await outcome
     finally:
         attempt.cancel()
         if handshake.transport is not None:

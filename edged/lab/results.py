@@ -1,6 +1,5 @@
 """Writes the results.db of one run."""
 
-import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,6 @@ from edged.telemetry import database
 from edged.telemetry.recorder import Sink
 
 FILE_NAME = "results.db"
-
-# Without an adapter, Python 3.11 raises and swallows two exceptions for each NULL that it binds.
-sqlite3.register_adapter(type(None), lambda nothing: nothing)
 
 
 class Results:

@@ -15,6 +15,9 @@ from edged.files.text import StrPath
 FORMAT_VERSION = 3
 APPLICATION_ID = 0x45444744  # "EDGD"
 
+# Without an adapter, Python 3.11 raises and swallows two exceptions for each NULL that it binds.
+sqlite3.register_adapter(type(None), dict[None, None]().get)
+
 # MIGRATIONS[n] holds the statements that take format n to format n + 1.
 MIGRATIONS: dict[int, Sequence[str]] = {
     1: (

@@ -1,9 +1,11 @@
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 from contextlib import chdir
 from itertools import pairwise
+from pathlib import Path
 from unittest import mock
 
 import psutil
@@ -96,7 +98,9 @@ class Calls(TestCase):
 
     async def test_a_stuck_call_delays_no_other_and_stop_ends_it(self):
         executor = started(self, configured(self, settings="workers = 2"))
-        stuck = call(executor, b"=time.sleep(99)")
+        begun = Path(self.enterContext(tempfile.TemporaryDirectory()), "begun")
+        stuck = call(executor, b"=open(%a, 'w').close(), time.sleep(99)" % str(begun))
+        await eventually(begun.exists)
         other = await call(executor, PID)
         self.assertNoResult(stuck)
         await executor.end()

@@ -1,6 +1,9 @@
+import contextlib
 import json
+import os
 import stat
 import subprocess
+from pathlib import Path
 
 from tests.support.daemons import clean_environment, wait_until
 from tests.support.deployments import EDGED, FleetTestCase, Traffic
@@ -35,10 +38,13 @@ class Secrets(FleetTestCase):
         return done.returncode, done.stderr.decode()
 
     def holders(self, value):
-        files = [
-            path for path in self.folder.rglob("*") if path.is_file() and not path.is_symlink()
-        ]
-        return sorted(path for path in files if value in path.read_bytes())
+        found = []
+        for folder, _, names in os.walk(self.folder):  # Daemons delete old versions meanwhile.
+            for path in (Path(folder, name) for name in names):
+                with contextlib.suppress(FileNotFoundError):
+                    if path.is_file() and not path.is_symlink() and value in path.read_bytes():
+                        found.append(path)
+        return sorted(found)
 
     def test_from_set_to_remove(self):
         self.start_fleet()

@@ -18,11 +18,11 @@ def call(call_id, name="work", code="OK"):
 
 
 def dispatch(call_id, name="work", computer="a", code="OK"):
-    return "dispatches", (100.0, "d", call_id, 1, name, computer, 10, code, 0.1, *[None] * 5)
+    return "dispatches", (100.0, "d", call_id, 1, name, computer, 10, code, 0.1)
 
 
 def execution(call_id, name="work", computer="a"):
-    return "executions", (100.0, computer, call_id, name, 10, "OK", 0.1, 0.1, None, 0.0)
+    return "executions", (100.0, computer, call_id, name, 10, "OK", 0.1, 0.1)
 
 
 class Chaos(DaemonTestCase):
@@ -63,7 +63,9 @@ class Chaos(DaemonTestCase):
         path.unlink(missing_ok=True)
         with closing(database.open_for_writing(path)) as connection:
             for table, row in [call(1), dispatch(1), execution(1), *rows]:
-                database.insert(connection, table, row)
+                database.insert(
+                    connection, table, [*row, *[None] * (database.WIDTHS[table] - len(row))]
+                )
         return reconcile([path], kills, window=1.0).breaches
 
     def test_each_broken_promise_is_found(self):

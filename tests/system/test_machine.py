@@ -19,11 +19,13 @@ from twisted.trial.unittest import SkipTest
 
 from edged.calls import OK
 from edged.client import BlockingClient
+from edged.fleet import certificates
+from edged.fleet.credentials import Credentials
+from edged.net.wire.identity import Identity
 from edged.telemetry import database
 from tests.support.daemons import (
     ECHO,
     PATIENCE,
-    ROOT,
     TWISTD,
     DaemonTestCase,
     Peer,
@@ -234,15 +236,16 @@ class Addresses(MachineTestCase):
         hosts = self.folder / "hosts"
         hosts.write_text("127.0.0.1 shop_computer_1 haproxy other_name\n")
         named = ("unshare", "-m", "sh", "-c", f'mount --bind {hosts} /etc/hosts && exec "$@"', "sh")
-        if self.start(*named, "openssl", "version").wait():
-            raise SkipTest("this needs openssl, and the right to make a mount namespace")
-        script = ROOT / "deploy" / "credentials.sh"
-        self.assertEqual(self.start(script, self.folder / "keys", "shop_computer_1").wait(), 0)
-        keys = self.folder / "keys" / "shop_computer_1"
-        flags, ca = (
-            ("--tls-cert", keys / "cert.pem", "--tls-key", keys / "key.pem"),
-            keys / "ca.pem",
+        if self.start(*named, "true").wait():
+            raise SkipTest("this needs the right to make a mount namespace")
+        authority, key = (
+            certificates.Authority(certificates.Authority.create()),
+            certificates.new_key(),
         )
+        who = Identity("machine", "shop", "1")
+        issued = authority.issue(who, key.public_key(), ["shop_computer_1"], 3600)
+        keys = Credentials.save(self.folder / "keys", authority.certificate, issued, key).folder
+        flags, ca = ("--tls-cert", keys / "credentials.pem"), keys / "ca.pem"
         plain = self.computer("plain").address.partition(":")[2]
         secure = self.computer("secure", ECHO, *flags).address.partition(":")[2]
         cases = {

@@ -33,6 +33,7 @@ class LocalCalls(SynchronousTestCase):
     def test_the_computer_gets_its_own_copy_of_every_field(self):
         marks = {field.name: object() for field in fields(Request)}
         del marks["key"], marks["job"]  # These end at the dispatcher.
+        del marks["file"]  # The computer sets it.
         request = Request(**marks | {"size": 1, "client": 7, "http": Http(), "outlet": None})
         self.link.handle(request, self.answers.append)
         self.assertIsNot(self.request, request)

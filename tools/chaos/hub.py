@@ -24,6 +24,7 @@ from tools.launching import PATIENCE, wait_until
 _TABLE = '[lambdas.{0}]\nkind = "python"\ncallable = "lambdas:{0}"\nworkers = 2\n'
 _NAMES = ("function", "streamed", "nested")
 _SCHEDULED = '[lambdas.tick]\nkind = "python"\ncallable = "lambdas:tick"\nevery = "1s"\n'
+_OWN_TRACEBACK = r"(?m)^(?!.* call \d+: ).*Traceback.*(\n.*){0,30}"  # Not that of a function.
 _MOST = 3  # Machines beside the hub and the site.
 
 
@@ -197,7 +198,7 @@ def main() -> int:
         run.check_jobs()
         for box in fleet.boxes:
             run.counts["renewals"] += box.log().count("renewed")
-            if found := re.search(r"Traceback.*(\n\t.*)*", box.log()):
+            if found := re.search(_OWN_TRACEBACK, box.log()):
                 run.breaches.append(f"the log of {box.name} has {found[0]}")
     for what, count in run.counts.items():
         print(f"{what}: {count}")
