@@ -150,7 +150,7 @@ class PassingThrough(ServerCase):
         with urllib.request.urlopen(f"http://{self.front}/") as answer:
             lines = answer.read().decode().splitlines()
         self.assertEqual(lines[0], "This is an edged dispatcher, named 'dispatcher'.")
-        self.assertEqual(lines[2:4], ["POST /function/s", "GET  /healthz"])
+        self.assertEqual(lines[2:5], ["POST /function/s", "GET  /v1/models", "GET  /healthz"])
 
     def test_only_429_and_503_move_on(self):
         statuses = (200, 302, 404, 429, 500, 503)

@@ -28,8 +28,10 @@ class SimulationTests(LabTestCase):
         )
         here = everything(self.folder / "here/results.db")
         self.assertEqual(here, everything(self.folder / "there/results.db"))
+        of_mobility = ["handovers", "handover_calls", "sites", "positions"]
         self.assertEqual(
-            [table for table, rows in here.items() if not rows], ["warmth", "metrics", "places"]
+            [table for table, rows in here.items() if not rows],
+            ["warmth", "metrics", "places", *of_mobility],
         )
         facts = {"seed": "3", "backend": "sim", "version": __version__, "duration": "4.0"}
         self.assertLessEqual(facts.items(), dict(here["run"]).items())
